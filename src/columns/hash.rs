@@ -1,0 +1,286 @@
+//! The stable hash of a value, whatever Arrow type stores it. `docs/format.md` specifies it.
+
+use datafusion::arrow::array::*;
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::*;
+use datafusion::common::{Result, not_impl_err};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::layout::{convert, plain_type};
+use super::times::{NANOS_PER_SECOND, nanos_per, nanos_per_tick, raw_ticks};
+use crate::sampler::random::{derive, fold};
+use crate::sampler::vectorized;
+
+/// Values of different classes never hash alike on purpose.
+#[derive(Clone, Copy)]
+enum Class {
+    Null = 1,
+    Natural,
+    Negative,
+    Float,
+    Decimal,
+    Boolean,
+    Bytes,
+    Instant,
+    TimeOfDay,
+    Duration,
+    Interval,
+    List,
+    Tuple,
+}
+
+#[derive(Clone, Copy)]
+struct Keys {
+    seed: u64,
+    natural: u64,
+    negative: u64,
+}
+
+impl Keys {
+    fn new(seed: u64) -> Self {
+        Self {
+            seed,
+            natural: derive(seed, Class::Natural as u64),
+            negative: derive(seed, Class::Negative as u64),
+        }
+    }
+
+    #[inline(always)]
+    fn of(self, class: Class) -> u64 {
+        derive(self.seed, class as u64)
+    }
+
+    #[inline(always)]
+    fn integer(self, value: i128) -> u64 {
+        fold(if value < 0 { self.negative } else { self.natural }, value as u64)
+    }
+
+    #[inline(always)]
+    fn float(self, value: f64) -> u64 {
+        if value == value.trunc() && (i64::MIN as f64..u64::MAX as f64).contains(&value) {
+            self.integer(if value < 0.0 { (value as i64).into() } else { (value as u64).into() })
+        } else {
+            let bits = if value.is_nan() { 0x7ff8 << 48 } else { value.to_bits() };
+            fold(self.of(Class::Float), bits)
+        }
+    }
+
+    /// Hashes `digits * 10^-scale`, with trailing zeros moved into the scale.
+    fn decimal(self, mut digits: i256, mut scale: i64) -> u64 {
+        let ten = i256::from_i128(10);
+        // Wide division is slow, and most decimals never need it.
+        if let Some(mut narrow) = digits.to_i128().and_then(|wide| i64::try_from(wide).ok()) {
+            if narrow == 0 {
+                return self.integer(0);
+            }
+            while narrow % 10 == 0 {
+                (narrow, scale) = (narrow / 10, scale - 1);
+            }
+            digits = i256::from_i128(narrow.into());
+        } else {
+            while digits.wrapping_rem(ten) == i256::ZERO {
+                (digits, scale) = (digits.wrapping_div(ten), scale - 1);
+            }
+        }
+        let whole = u32::try_from(-scale)
+            .ok()
+            .and_then(|zeros| digits.to_i128()?.checked_mul(10i128.checked_pow(zeros)?));
+        match whole {
+            Some(whole) if (i64::MIN.into()..=u64::MAX.into()).contains(&whole) => {
+                self.integer(whole)
+            }
+            _ => {
+                let (low, high) = digits.to_parts();
+                let words = [
+                    scale as u64,
+                    low as u64,
+                    (low >> 64) as u64,
+                    high as u64,
+                    (high >> 64) as u64,
+                ];
+                words.into_iter().fold(self.of(Class::Decimal), fold)
+            }
+        }
+    }
+}
+
+vectorized! {
+    fn hash_integers<T: Copy + Into<i128>>(values: &[T], keys: Keys) -> Vec<u64> {
+        let mut hashes = vec![0; values.len()];
+        for (hash, value) in hashes.iter_mut().zip(values) {
+            *hash = keys.integer((*value).into());
+        }
+        hashes
+    }
+
+    fn hash_floats<T: Copy + Into<f64>>(values: &[T], keys: Keys) -> Vec<u64> {
+        let mut hashes = vec![0; values.len()];
+        for (hash, value) in hashes.iter_mut().zip(values) {
+            *hash = keys.float((*value).into());
+        }
+        hashes
+    }
+
+    fn fold_columns(hashes: &mut [u64], column: &[u64]) {
+        for (hash, word) in hashes.iter_mut().zip(column) {
+            *hash = fold(*hash, *word);
+        }
+    }
+}
+
+/// One hash per row. NULL has a hash too, which matters inside lists and tuples.
+pub fn hash_column(array: &dyn Array, seed: u64) -> Result<Vec<u64>> {
+    let keys = Keys::new(seed);
+    let mut hashes = hash_valid_rows(array, keys)?;
+    if let Some(nulls) = array.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
+        let null = keys.of(Class::Null);
+        (!nulls.inner()).set_indices().for_each(|row| hashes[row] = null);
+    }
+    Ok(hashes)
+}
+
+fn values<T: ArrowPrimitiveType>(array: &dyn Array) -> &[T::Native] {
+    array.as_primitive::<T>().values()
+}
+
+fn hash_valid_rows(array: &dyn Array, keys: Keys) -> Result<Vec<u64>> {
+    use DataType::*;
+    Ok(match array.data_type() {
+        Null => vec![0; array.len()],
+        Boolean => {
+            let hashes = [0, 1].map(|bit| fold(keys.of(Class::Boolean), bit));
+            array.as_boolean().values().iter().map(|bit| hashes[usize::from(bit)]).collect()
+        }
+        Int8 => hash_integers(values::<Int8Type>(array), keys),
+        Int16 => hash_integers(values::<Int16Type>(array), keys),
+        Int32 => hash_integers(values::<Int32Type>(array), keys),
+        Int64 => hash_integers(values::<Int64Type>(array), keys),
+        UInt8 => hash_integers(values::<UInt8Type>(array), keys),
+        UInt16 => hash_integers(values::<UInt16Type>(array), keys),
+        UInt32 => hash_integers(values::<UInt32Type>(array), keys),
+        UInt64 => hash_integers(values::<UInt64Type>(array), keys),
+        Float16 => hash_floats(values::<Float16Type>(array), keys),
+        Float32 => hash_floats(values::<Float32Type>(array), keys),
+        Float64 => hash_floats(values::<Float64Type>(array), keys),
+        Decimal32(_, scale) => hash_decimals(values::<Decimal32Type>(array), *scale, keys),
+        Decimal64(_, scale) => hash_decimals(values::<Decimal64Type>(array), *scale, keys),
+        Decimal128(_, scale) => hash_decimals(values::<Decimal128Type>(array), *scale, keys),
+        Decimal256(_, scale) => values::<Decimal256Type>(array)
+            .iter()
+            .map(|digits| keys.decimal(*digits, (*scale).into()))
+            .collect(),
+        Utf8 => hash_offset_bytes(array.as_string::<i32>(), keys),
+        LargeUtf8 => hash_offset_bytes(array.as_string::<i64>(), keys),
+        Binary => hash_offset_bytes(array.as_binary::<i32>(), keys),
+        LargeBinary => hash_offset_bytes(array.as_binary::<i64>(), keys),
+        Utf8View => hash_bytes(array.as_string_view().bytes_iter(), keys),
+        BinaryView => hash_bytes(array.as_binary_view().bytes_iter(), keys),
+        FixedSizeBinary(_) => {
+            hash_bytes(array.as_fixed_size_binary().iter().map(Option::unwrap_or_default), keys)
+        }
+        instant @ (Date32 | Date64 | Timestamp(..)) => {
+            hash_ticks(array, nanos_per_tick(instant).unwrap_or(1), keys.of(Class::Instant))
+        }
+        Time32(unit) | Time64(unit) => {
+            hash_ticks(array, nanos_per(unit), keys.of(Class::TimeOfDay))
+        }
+        Duration(unit) => hash_ticks(array, nanos_per(unit), keys.of(Class::Duration)),
+        Interval(_) => {
+            let intervals = convert(array, &Interval(IntervalUnit::MonthDayNano))?;
+            let words = |i: &IntervalMonthDayNano| {
+                [i.months.into(), i.days.into(), i.nanoseconds].map(|w| w as u64)
+            };
+            let hash = |interval| words(interval).into_iter().fold(keys.of(Class::Interval), fold);
+            values::<IntervalMonthDayNanoType>(&intervals).iter().map(hash).collect()
+        }
+        List(_) => {
+            hash_lists(array.as_list::<i32>().values(), array.as_list::<i32>().offsets(), keys)?
+        }
+        LargeList(_) => {
+            hash_lists(array.as_list::<i64>().values(), array.as_list::<i64>().offsets(), keys)?
+        }
+        Map(..) => hash_lists(array.as_map().entries(), array.as_map().offsets(), keys)?,
+        FixedSizeList(_, width) => {
+            let offsets: Vec<i64> =
+                (0..=array.len() as i64).map(|row| row * i64::from(*width)).collect();
+            hash_lists(array.as_fixed_size_list().values(), &offsets, keys)?
+        }
+        Struct(fields) => {
+            let mut hashes = vec![fold(keys.of(Class::Tuple), fields.len() as u64); array.len()];
+            for column in array.as_struct().columns() {
+                fold_columns(&mut hashes, &hash_column(column, keys.seed)?);
+            }
+            hashes
+        }
+        Dictionary(..) => hash_dictionary(array.as_any_dictionary(), keys)?,
+        Union(fields, _) => {
+            let union = array.as_union();
+            let mut children = vec![vec![]; 256];
+            for (id, _) in fields.iter() {
+                children[id as u8 as usize] = hash_column(union.child(id), keys.seed)?;
+            }
+            (0..array.len())
+                .map(|row| children[union.type_id(row) as u8 as usize][union.value_offset(row)])
+                .collect()
+        }
+        encoded @ (ListView(_) | LargeListView(_) | RunEndEncoded(..)) => {
+            let Ok(plain) = convert(array, &plain_type(encoded)) else {
+                return not_impl_err!("values of type {encoded} cannot be hashed");
+            };
+            hash_column(&plain, keys.seed)?
+        }
+    })
+}
+
+fn hash_decimals<T: Copy + Into<i128>>(values: &[T], scale: i8, keys: Keys) -> Vec<u64> {
+    values
+        .iter()
+        .map(|digits| keys.decimal(i256::from_i128((*digits).into()), scale.into()))
+        .collect()
+}
+
+fn hash_bytes<'a>(values: impl Iterator<Item = &'a [u8]>, keys: Keys) -> Vec<u64> {
+    let key = keys.of(Class::Bytes);
+    values.map(|bytes| xxh3_64_with_seed(bytes, key)).collect()
+}
+
+fn hash_offset_bytes<T: ByteArrayType>(array: &GenericByteArray<T>, keys: Keys) -> Vec<u64> {
+    let data = array.value_data();
+    let spans = array.value_offsets().windows(2);
+    hash_bytes(spans.map(|span| &data[span[0].as_usize()..span[1].as_usize()]), keys)
+}
+
+/// Hashes whole seconds and then nanoseconds, which no unit overflows.
+fn hash_ticks(array: &dyn Array, tick: i64, key: u64) -> Vec<u64> {
+    let (seconds_per_tick, ticks_per_second) =
+        ((tick / NANOS_PER_SECOND).max(1), (NANOS_PER_SECOND / tick).max(1));
+    let hash = |ticks: &i64| {
+        let seconds = ticks.div_euclid(ticks_per_second) * seconds_per_tick;
+        let nanos = ticks.rem_euclid(ticks_per_second) * tick;
+        fold(fold(key, seconds as u64), nanos as u64)
+    };
+    raw_ticks(array).iter().map(hash).collect()
+}
+
+fn hash_lists<O: ArrowNativeType>(
+    items: &dyn Array,
+    offsets: &[O],
+    keys: Keys,
+) -> Result<Vec<u64>> {
+    let (first, end) = (offsets[0].as_usize(), offsets[offsets.len() - 1].as_usize());
+    let items = hash_column(&items.slice(first, end - first), keys.seed)?;
+    let hash = |span: &[O]| {
+        let items = &items[span[0].as_usize() - first..span[1].as_usize() - first];
+        items.iter().copied().fold(fold(keys.of(Class::List), items.len() as u64), fold)
+    };
+    Ok(offsets.windows(2).map(hash).collect())
+}
+
+/// Hashes each dictionary value once, unless the rows are fewer than the values.
+fn hash_dictionary(dictionary: &dyn AnyDictionaryArray, keys: Keys) -> Result<Vec<u64>> {
+    if dictionary.values().len() > dictionary.len() {
+        return hash_column(&take(dictionary.values(), dictionary.keys(), None)?, keys.seed);
+    }
+    let hashes = UInt64Array::from(hash_column(dictionary.values(), keys.seed)?);
+    Ok(values::<UInt64Type>(&take(&hashes, dictionary.keys(), None)?).to_vec())
+}

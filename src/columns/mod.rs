@@ -1,0 +1,7 @@
+//! Reading Arrow columns as hashes, weights, times and positions, and keeping values.
+
+pub(crate) mod hash;
+pub(crate) mod layout;
+pub(crate) mod numbers;
+pub(crate) mod store;
+pub(crate) mod times;

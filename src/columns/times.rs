@@ -1,0 +1,126 @@
+//! Times as 64-bit ticks, and the widths of windows over them.
+
+use datafusion::arrow::array::{Array, AsArray};
+use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::arrow::datatypes::*;
+use datafusion::common::{Result, exec_err};
+
+use super::layout::{convert, decode, decoded_type};
+use super::numbers::{Live, first_bad_row, greatest, integer_bits, skip_nulls};
+
+pub const NANOS_PER_SECOND: i64 = 1_000_000_000;
+pub const NANOS_PER_DAY: i64 = 86_400 * NANOS_PER_SECOND;
+
+pub fn nanos_per(unit: &TimeUnit) -> i64 {
+    match unit {
+        TimeUnit::Second => NANOS_PER_SECOND,
+        TimeUnit::Millisecond => 1_000_000,
+        TimeUnit::Microsecond => 1_000,
+        TimeUnit::Nanosecond => 1,
+    }
+}
+
+/// The length of one tick of a date or a timestamp.
+pub fn nanos_per_tick(data_type: &DataType) -> Option<i64> {
+    match decoded_type(data_type) {
+        DataType::Date32 => Some(NANOS_PER_DAY),
+        DataType::Date64 => Some(nanos_per(&TimeUnit::Millisecond)),
+        DataType::Timestamp(unit, _) => Some(nanos_per(unit)),
+        _ => None,
+    }
+}
+
+/// The integers behind a temporal column.
+pub fn raw_ticks(array: &dyn Array) -> ScalarBuffer<i64> {
+    let data = array.to_data();
+    if array.data_type().primitive_width() == Some(4) {
+        return data.buffer::<i32>(0)[..data.len()]
+            .iter()
+            .map(|tick| i64::from(*tick))
+            .collect::<Vec<_>>()
+            .into();
+    }
+    ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
+}
+
+/// Takes NULL times out of `live`, and returns each row's ticks.
+pub fn read_times(array: &dyn Array, live: &mut Live) -> Result<ScalarBuffer<i64>> {
+    skip_nulls(live, array);
+    if nanos_per_tick(array.data_type()).is_some() {
+        return Ok(raw_ticks(&decode(array)?));
+    }
+    let (times, unsigned) = integer_bits(array)?;
+    let limit = i64::MAX as u64;
+    if unsigned
+        && greatest(&times) > limit
+        && let Some(row) = first_bad_row(times.len(), live, |row| times[row] > limit)
+    {
+        return exec_err!("time is {}, but must be at most {limit}", times[row]);
+    }
+    Ok(times.into_inner().into())
+}
+
+/// A window's width, and the unit of the times that it applies to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Window {
+    /// Nanoseconds over dates and timestamps, and otherwise a plain number.
+    pub width: i128,
+    /// Nanoseconds per tick, or `None` over integers.
+    pub tick: Option<i64>,
+}
+
+impl Window {
+    /// A row is inside the window if it is fewer than this many ticks older than the newest.
+    pub fn ticks(&self) -> i128 {
+        let tick = i128::from(self.tick.unwrap_or(1));
+        (self.width + tick - 1) / tick
+    }
+
+    /// The width in each row of `widths`, for times with this `tick`. An error says what a width
+    /// must be.
+    pub fn read(widths: &dyn Array, tick: Option<i64>) -> Result<Vec<Result<Self, &'static str>>> {
+        let widths = decode(widths)?;
+        let lengths: Vec<Result<i128, &str>> = match (widths.data_type(), tick) {
+            (integer, None) if integer.is_integer() => {
+                let wide = convert(&widths, &DataType::Decimal128(38, 0))?;
+                wide.as_primitive::<Decimal128Type>()
+                    .values()
+                    .iter()
+                    .map(|width| Ok(*width))
+                    .collect()
+            }
+            (DataType::Duration(unit), Some(_)) => raw_ticks(&widths)
+                .iter()
+                .map(|ticks| Ok(i128::from(*ticks) * i128::from(nanos_per(unit))))
+                .collect(),
+            (DataType::Interval(_), Some(_)) => {
+                let intervals = convert(&widths, &DataType::Interval(IntervalUnit::MonthDayNano))?;
+                let nanos = |interval: &IntervalMonthDayNano| match interval.months {
+                    0 => Ok(i128::from(interval.days) * i128::from(NANOS_PER_DAY)
+                        + i128::from(interval.nanoseconds)),
+                    _ => Err(
+                        "an INTERVAL without months or years, whose length varies, such as INTERVAL '30 days'",
+                    ),
+                };
+                intervals
+                    .as_primitive::<IntervalMonthDayNanoType>()
+                    .values()
+                    .iter()
+                    .map(nanos)
+                    .collect()
+            }
+            (_, None) => vec![Err("a positive integer, because time is an integer"); widths.len()],
+            (_, Some(_)) => vec![
+                Err(
+                    "an INTERVAL such as INTERVAL '7 days', because time is a date or timestamp"
+                );
+                widths.len()
+            ],
+        };
+        let check = |(row, length): (usize, Result<i128, &'static str>)| match length? {
+            width if width > 0 && widths.is_valid(row) => Ok(Self { width, tick }),
+            _ => Err("positive"),
+        };
+        Ok(lengths.into_iter().enumerate().map(check).collect())
+    }
+}

@@ -1,0 +1,44 @@
+//! `weighted_sample`, and its forms with replacement and as a state.
+
+use datafusion::logical_expr::Documentation;
+use datafusion_macros::user_doc;
+
+#[user_doc(
+    doc_section(label = "Sampling Functions"),
+    description = "Returns `size` rows drawn one after another, each draw in proportion to `weight` among the rows left.",
+    syntax_example = "weighted_sample(value, weight, size [, row_id [, seed]])",
+    sql_example = "```sql\nSELECT weighted_sample(url, bytes, 10) FROM visits;\n```",
+    argument(
+        name = "value",
+        description = "What to sample, of any type. Rows where it is NULL are skipped."
+    ),
+    argument(
+        name = "weight",
+        description = "Any number that is finite and not negative. Zero is never drawn."
+    ),
+    argument(name = "size", description = "How many to draw: a constant from 0 to 10,000,000."),
+    argument(
+        name = "row_id",
+        description = "Identifies a row, and makes the sample repeatable. Without it, each run draws anew."
+    ),
+    argument(name = "seed", description = "A constant integer, 0 by default.")
+)]
+struct Values;
+
+#[user_doc(
+    doc_section(label = "Sampling Functions"),
+    description = "Returns exactly `size` independent draws, each in proportion to `weight`. The arguments are those of `weighted_sample`.",
+    syntax_example = "weighted_sample_with_replacement(value, weight, size [, row_id [, seed]])"
+)]
+struct WithReplacement;
+
+#[user_doc(
+    doc_section(label = "Sampling Functions"),
+    description = "Returns the state of `weighted_sample`, to store, merge and estimate from. The arguments are the same.",
+    syntax_example = "weighted_sample_state(value, weight, size [, row_id [, seed]])"
+)]
+struct State;
+
+pub fn documentation() -> [Option<&'static Documentation>; 3] {
+    [Values.doc(), WithReplacement.doc(), State.doc()]
+}

@@ -1,0 +1,351 @@
+//! Reads the picked rows of each block, through DataFusion's own readers.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::arrow::array::{
+    ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array, UInt64Array,
+};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result, exec_err};
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
+use datafusion::datasource::physical_plan::{FileScanConfig, ParquetFileReaderFactory};
+use datafusion::datasource::source::DataSource;
+use datafusion::execution::TaskContext;
+use datafusion::object_store::ObjectStoreExt;
+use datafusion::parquet::arrow::arrow_reader::{ArrowReaderOptions, RowSelection};
+use datafusion::parquet::arrow::async_reader::AsyncFileReader;
+use datafusion::parquet::errors::Result as ParquetResult;
+use datafusion::parquet::file::metadata::{ParquetMetaData, ParquetMetaDataBuilder};
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use super::footers::{parquet_source, read_footer, reader_factory};
+use super::origin::{Block, file_config, with_files};
+use super::picker::Picker;
+use super::placed_scan::{PlacedScan, Source};
+use crate::columns::layout::copy_rows;
+
+/// How many sparse blocks one partition reads at once, to hide the store's latency.
+const SPARSE_BLOCKS_AHEAD: usize = 4;
+/// Skipping between rows costs more than decoding them all, unless the runs skipped are this long.
+const ROWS_PER_RUN_FOR_SKIPPING: u64 = 48;
+
+type Batches = BoxStream<'static, Result<RecordBatch>>;
+type SharedFooter = Arc<OnceCell<Arc<ParquetMetaData>>>;
+
+#[derive(Clone)]
+pub struct BlockReader {
+    plan: Arc<PlacedScan>,
+    context: Arc<TaskContext>,
+    files_read: Arc<Mutex<BTreeSet<usize>>>,
+}
+
+impl BlockReader {
+    pub fn new(plan: Arc<PlacedScan>, context: Arc<TaskContext>) -> Self {
+        Self { plan, context, files_read: Arc::default() }
+    }
+
+    /// Reads one in `shares` of the blocks that may hold a picked row.
+    pub fn read_share(self, mut picker: Picker, (share, shares): (usize, usize)) -> Batches {
+        let skips = self.plan.skips;
+        let range =
+            |block: &Block| block.rows.map(|rows| block.first_place..block.first_place + rows);
+        let may_hold_picks = |block: &&Block| match (&picker, range(block)) {
+            (Picker::Listed(_), Some(range)) if skips => {
+                !picker.clone().within(range).places.is_empty()
+            }
+            _ => true,
+        };
+        let blocks: Vec<Block> = self
+            .plan
+            .blocks
+            .iter()
+            .filter(may_hold_picks)
+            .skip(share)
+            .step_by(shares)
+            .copied()
+            .collect();
+        let ahead = if skips && !matches!(picker, Picker::All) { SPARSE_BLOCKS_AHEAD } else { 1 };
+        let (reader, mut footer) = (self.clone(), (usize::MAX, SharedFooter::default()));
+        let started = stream::iter(blocks).map(move |block| {
+            if footer.0 != block.part {
+                footer = (block.part, SharedFooter::default());
+            }
+            let picker = match (&picker, range(&block)) {
+                (Picker::Coin(_), Some(range)) if block.row_group.is_some() => {
+                    Picker::Listed(picker.within(range))
+                }
+                _ => picker.clone(),
+            };
+            let first_batch =
+                reader.clone().read(block, picker, Arc::clone(&footer.1)).into_future();
+            match ahead {
+                1 => first_batch.map(Ok).boxed(),
+                _ => SpawnedTask::spawn(first_batch).join_unwind().boxed(),
+            }
+        });
+        let batches = started.buffered(ahead).flat_map(|started| match started {
+            Ok((first, rest)) => stream::iter(first).chain(rest).boxed(),
+            Err(cause) => {
+                stream::iter([Err(DataFusionError::ExecutionJoin(Box::new(cause)))]).boxed()
+            }
+        });
+        let unchanged = stream::once(async move {
+            let parts: Vec<usize> = self.files_read.lock().iter().copied().collect();
+            stream::iter(parts)
+                .map(|part| self.check_unchanged(part))
+                .buffer_unordered(16)
+                .try_collect::<()>()
+                .await
+        });
+        batches.chain(unchanged.try_filter_map(|()| async { Ok(None) })).boxed()
+    }
+
+    fn file(&self, part: usize) -> Option<(&FileScanConfig, &PartitionedFile)> {
+        let config = file_config(&self.plan.scan)?;
+        Some((config, config.file_groups.first()?.files().get(part)?))
+    }
+
+    /// Places mean nothing in another version of a file, even where reading it succeeds.
+    async fn check_unchanged(&self, part: usize) -> Result<()> {
+        let Some((config, file)) = self.file(part) else { return Ok(()) };
+        let before = &file.object_meta;
+        let store = self.context.runtime_env().object_store(&config.object_store_url)?;
+        let now = store.head(&before.location).await?;
+        let retagged = before.e_tag.is_some() && now.e_tag.is_some() && before.e_tag != now.e_tag;
+        if retagged
+            || now.size != before.size
+            || now.last_modified.timestamp() != before.last_modified.timestamp()
+        {
+            return exec_err!(
+                "the file {} changed while it was being sampled: run the query again, and create the table again if that fails too",
+                before.location
+            );
+        }
+        Ok(())
+    }
+
+    async fn explain_failure(self, part: usize, cause: DataFusionError) -> DataFusionError {
+        let Some((_, file)) = self.file(part) else { return cause };
+        let cause = self.check_unchanged(part).await.err().unwrap_or(cause);
+        cause.context(format!("cannot sample the file {}", file.object_meta.location))
+    }
+
+    fn read(self, block: Block, picker: Picker, footer: SharedFooter) -> Batches {
+        let reader = self.clone();
+        let batches = stream::once(async move {
+            let mut cursor = Cursor::new(&self.plan, block, picker);
+            let batches = self.open(block, &cursor, &footer).await?;
+            Result::<_>::Ok(
+                batches.and_then(move |batch| std::future::ready(cursor.pick(&self.plan, &batch))),
+            )
+        });
+        let batches =
+            batches.try_flatten().try_filter(|batch| std::future::ready(batch.num_rows() > 0));
+        batches
+            .or_else(move |cause| reader.clone().explain_failure(block.part, cause).map(Err))
+            .boxed()
+    }
+
+    async fn open(&self, block: Block, cursor: &Cursor, footer: &SharedFooter) -> Result<Batches> {
+        let rows = cursor.selected.as_ref().map(|selected| selected.len() as u64).or(block.rows);
+        let needs_no_column =
+            !self.plan.columns.iter().any(|column| matches!(column, Source::Stored(_)));
+        if let Some(rows) = rows.filter(|rows| *rows == 0 || needs_no_column) {
+            let step = self.context.session_config().batch_size();
+            let blank = move |start: u64| {
+                let count = RecordBatchOptions::new()
+                    .with_row_count(Some(step.min((rows - start) as usize)));
+                Ok(RecordBatch::try_new_with_options(Arc::new(Schema::empty()), vec![], &count)?)
+            };
+            return Ok(stream::iter((0..rows).step_by(step).map(blank)).boxed());
+        }
+        let Some((config, file)) = self.file(block.part) else {
+            // A generator such as `generate_series` is used up by being read.
+            return Ok(Arc::clone(&self.plan.scan)
+                .reset_state()?
+                .execute(block.part, Arc::clone(&self.context))?
+                .boxed());
+        };
+        let (mut file, mut source) = (file.clone(), Arc::clone(&config.file_source));
+        if let Some((row_group, parquet)) = block.row_group.zip(parquet_source(config)) {
+            self.files_read.lock().insert(block.part);
+            let runtime = self.context.runtime_env();
+            let with_page_index = self.plan.skips && !matches!(cursor.picker, Picker::All);
+            let footer = footer
+                .get_or_try_init(|| read_footer(config, &runtime, &file, with_page_index))
+                .await?;
+            let factory =
+                OneRowGroup::new(reader_factory(config, &runtime)?, footer, row_group, block.rows)?;
+            source = Arc::new(parquet.clone().with_parquet_file_reader_factory(Arc::new(factory)));
+            if let Some(selection) = cursor.selection(block) {
+                file =
+                    file.with_extension(ParquetAccessPlan::new(vec![RowGroupAccess::Selection(
+                        selection,
+                    )]));
+            }
+        }
+        Ok(with_files(config, vec![file])
+            .with_source(source)
+            .build()
+            .open(0, Arc::clone(&self.context))?
+            .boxed())
+    }
+}
+
+/// Follows a block's batches, knowing the place of each of their rows.
+struct Cursor {
+    picker: Picker,
+    /// The places that the reader was asked for, unless it reads them all.
+    selected: Option<Vec<u64>>,
+    first_place: u64,
+    rows_read: usize,
+}
+
+impl Cursor {
+    fn new(plan: &PlacedScan, block: Block, mut picker: Picker) -> Self {
+        let mut selected = None;
+        if let (true, Picker::Listed(_), Some(_), Some(rows)) =
+            (plan.skips, &picker, block.row_group, block.rows)
+        {
+            let mut places =
+                picker.within(block.first_place..block.first_place + rows).places.to_vec();
+            places.dedup();
+            let runs = places.chunk_by(|a, b| a + 1 == *b).count() as u64;
+            selected = (runs <= 1 || runs * ROWS_PER_RUN_FOR_SKIPPING <= rows).then_some(places);
+        }
+        Self { picker, selected, first_place: block.first_place, rows_read: 0 }
+    }
+
+    fn selection(&self, block: Block) -> Option<RowSelection> {
+        let row = |place: u64| (place - self.first_place) as usize;
+        let runs = self.selected.as_ref()?.chunk_by(|a, b| a + 1 == *b);
+        Some(RowSelection::from_consecutive_ranges(
+            runs.map(|run| row(run[0])..row(run[0]) + run.len()),
+            block.rows? as usize,
+        ))
+    }
+
+    fn pick(&mut self, plan: &PlacedScan, batch: &RecordBatch) -> Result<RecordBatch> {
+        let read = self.rows_read..self.rows_read + batch.num_rows();
+        self.rows_read = read.end;
+        let (picked, rows) = match self.selected.as_ref().map(|selected| selected.get(read.clone()))
+        {
+            Some(Some(selected @ [first, ..])) => {
+                let picked = self.picker.within(*first..selected[selected.len() - 1] + 1);
+                let repeats = picked.places.chunk_by(|a, b| a == b).zip(0..);
+                let rows: Vec<u32> =
+                    repeats.flat_map(|(same, row)| std::iter::repeat_n(row, same.len())).collect();
+                (picked, Some(UInt32Array::from(rows)))
+            }
+            Some(None) => return exec_err!("it has more rows than its footer says"),
+            _ => {
+                let start = self.first_place + read.start as u64;
+                let picked = self.picker.within(start..start + read.len() as u64);
+                let rows = || picked.places.iter().map(|place| (place - start) as u32).collect();
+                let rows = (!matches!(self.picker, Picker::All)).then(rows);
+                (picked, rows)
+            }
+        };
+        // A few rows of a view or dictionary array would keep whole pages alive.
+        let is_sparse = self.selected.is_some() || picked.places.len() * 4 < batch.num_rows();
+        let column = |source: &Source| -> Result<ArrayRef> {
+            Ok(match (source, &rows) {
+                (Source::Stored(index), None) => Arc::clone(batch.column(*index)),
+                (Source::Stored(index), Some(rows)) if is_sparse => {
+                    copy_rows(batch.column(*index), rows)?
+                }
+                (Source::Stored(index), Some(rows)) => take(batch.column(*index), rows, None)?,
+                (Source::Place, _) => Arc::new(UInt64Array::new(picked.places.clone(), None)),
+                (Source::Probability, _) => picked.probabilities(),
+            })
+        };
+        let columns = plan.columns.iter().map(column).collect::<Result<_>>()?;
+        let count = RecordBatchOptions::new().with_row_count(Some(picked.places.len()));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&plan.schema), columns, &count)?)
+    }
+}
+
+/// Shows DataFusion a file of one row group, with its page offsets. Opening it then costs the same
+/// however many row groups the real file has.
+#[derive(Debug)]
+struct OneRowGroup<T> {
+    inner: T,
+    footer: Arc<ParquetMetaData>,
+}
+
+impl OneRowGroup<Arc<dyn ParquetFileReaderFactory>> {
+    fn new(
+        inner: Arc<dyn ParquetFileReaderFactory>,
+        whole: &ParquetMetaData,
+        index: usize,
+        rows: Option<u64>,
+    ) -> Result<Self> {
+        let Some(group) =
+            whole.row_groups().get(index).filter(|group| Some(group.num_rows() as u64) == rows)
+        else {
+            return exec_err!("its row groups are not those that the query was planned with");
+        };
+        let own = whole.file_metadata();
+        let file = datafusion::parquet::file::metadata::FileMetaData::new(
+            own.version(),
+            group.num_rows(),
+            own.created_by().map(str::to_owned),
+            own.key_value_metadata().cloned(),
+            own.schema_descr_ptr(),
+            own.column_orders().cloned(),
+        );
+        let offsets = whole.offset_index().and_then(|offsets| offsets.get(index));
+        let offsets = offsets.filter(|offsets| {
+            offsets.len() == group.num_columns()
+                && offsets.iter().all(|column| !column.page_locations().is_empty())
+        });
+        let footer = ParquetMetaDataBuilder::new(file)
+            .add_row_group(group.clone())
+            .set_offset_index(offsets.map(|offsets| vec![offsets.clone()]));
+        Ok(Self { inner, footer: Arc::new(footer.build()) })
+    }
+}
+
+impl ParquetFileReaderFactory for OneRowGroup<Arc<dyn ParquetFileReaderFactory>> {
+    fn create_reader(
+        &self,
+        partition: usize,
+        file: PartitionedFile,
+        hint: Option<usize>,
+        metrics: &ExecutionPlanMetricsSet,
+    ) -> Result<Box<dyn AsyncFileReader + Send>> {
+        let inner = self.inner.create_reader(partition, file, hint, metrics)?;
+        Ok(Box::new(OneRowGroup { inner, footer: Arc::clone(&self.footer) }))
+    }
+}
+
+impl AsyncFileReader for OneRowGroup<Box<dyn AsyncFileReader + Send>> {
+    fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, ParquetResult<Bytes>> {
+        self.inner.get_bytes(range)
+    }
+
+    fn get_byte_ranges(
+        &mut self,
+        ranges: Vec<Range<u64>>,
+    ) -> BoxFuture<'_, ParquetResult<Vec<Bytes>>> {
+        self.inner.get_byte_ranges(ranges)
+    }
+
+    fn get_metadata<'a>(
+        &'a mut self,
+        _: Option<&'a ArrowReaderOptions>,
+    ) -> BoxFuture<'a, ParquetResult<Arc<ParquetMetaData>>> {
+        std::future::ready(Ok(Arc::clone(&self.footer))).boxed()
+    }
+}

@@ -1,0 +1,44 @@
+//! Installing everything in a session.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::prelude::SessionContext;
+
+use crate::functions::calls::{CheckCalls, MarkFreshCalls};
+use crate::functions::{aggregate_functions, scalar_functions};
+use crate::planner::node::SealSamples;
+use crate::planner::pushdown::NarrowAggregateInput;
+use crate::planner::sql::{SAMPLE_ROWS, SamplePlanner};
+use crate::planner::{SamplingOptions, TableLookup};
+
+/// Installs every function, `TABLESAMPLE`, `sample_rows` and the `sampling.pushdown` setting.
+///
+/// The session keeps its own tables, rules and query planner. A second call changes nothing.
+pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
+    if ctx.table_function(SAMPLE_ROWS).is_err() {
+        register_planning(&mut ctx.state_ref().write())?;
+        ctx.add_optimizer_rule(Arc::new(NarrowAggregateInput));
+    }
+    Ok(())
+}
+
+fn register_planning(state: &mut SessionState) -> Result<()> {
+    for function in aggregate_functions() {
+        state.register_udaf(function)?;
+    }
+    for function in scalar_functions() {
+        state.register_udf(function)?;
+    }
+    state.register_udtf(SAMPLE_ROWS, Arc::new(TableLookup));
+    state.register_expr_planner(Arc::new(MarkFreshCalls::default()))?;
+    state.register_relation_planner(Arc::new(SamplePlanner))?;
+    state.add_analyzer_rule(Arc::new(CheckCalls));
+    state.add_analyzer_rule(Arc::new(SealSamples));
+    let extensions = &mut state.config_mut().options_mut().extensions;
+    if extensions.get::<SamplingOptions>().is_none() {
+        extensions.insert(SamplingOptions::default());
+    }
+    Ok(())
+}

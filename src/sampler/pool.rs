@@ -1,0 +1,220 @@
+//! The smallest keys of many groups, in one flat arena.
+//!
+//! A group appends what passes its threshold, and prunes when its region fills. That costs O(1)
+//! for each admitted row, and a region grows with what it holds rather than with the sample size.
+
+use super::prune::{self, Entry, Rule, Stairs, stair_of, window_start};
+
+/// Smaller groups prune so cheaply that stairs would only cost memory.
+const ENTRIES_FOR_STAIRS: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Region {
+    start: usize,
+    len: u32,
+    capacity: u32,
+}
+
+impl Region {
+    fn filled(self) -> std::ops::Range<usize> {
+        self.start..self.start + self.len as usize
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Horizon {
+    latest: i64,
+    stairs: Option<Box<Stairs>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Pool<E> {
+    arena: Vec<E>,
+    regions: Vec<Region>,
+    /// Per group, the largest key that can still enter.
+    bounds: Vec<u64>,
+    /// Per group if rows expire, and otherwise empty.
+    horizons: Vec<Horizon>,
+    entries: usize,
+    abandoned: usize,
+    stairs: usize,
+}
+
+impl<E: Entry> Pool<E> {
+    pub fn grow_to(&mut self, groups: usize, windowed: bool) {
+        if groups > self.regions.len() {
+            self.regions.resize(groups, Region::default());
+            self.bounds.resize(groups, u64::MAX);
+            if windowed {
+                self.horizons.resize(groups, Horizon { latest: i64::MIN, stairs: None });
+            }
+        }
+    }
+
+    pub fn groups(&self) -> usize {
+        self.regions.len()
+    }
+
+    /// The entries held over all groups.
+    pub fn len(&self) -> usize {
+        self.entries
+    }
+
+    pub fn bounds(&self) -> &[u64] {
+        &self.bounds
+    }
+
+    pub fn latest(&self, group: usize) -> i64 {
+        self.horizons[group].latest
+    }
+
+    pub fn stairs(&self, group: usize) -> Option<&Stairs> {
+        self.horizons[group].stairs.as_deref()
+    }
+
+    pub fn entries(&self, group: usize) -> &[E] {
+        &self.arena[self.regions[group].filled()]
+    }
+
+    /// False only if the row can never be in the group's sample.
+    #[inline]
+    pub fn admits(&self, group: usize, key: u64, time: i64, rule: &Rule) -> bool {
+        let Some(width) = rule.width else {
+            return key <= self.bounds[group];
+        };
+        let horizon = &self.horizons[group];
+        horizon.stairs.as_ref().is_none_or(|stairs| time >= stairs[stair_of(key)])
+            && time >= window_start(horizon.latest, width)
+    }
+
+    #[inline]
+    pub fn push(&mut self, group: usize, entry: E, rule: &Rule) {
+        if E::FULL && rule.width.is_some() {
+            let latest = &mut self.horizons[group].latest;
+            *latest = entry.time().max(*latest);
+        }
+        if self.regions[group].len == self.regions[group].capacity {
+            self.make_room(group, rule);
+        }
+        let region = &mut self.regions[group];
+        self.arena[region.start + region.len as usize] = entry;
+        region.len += 1;
+        self.entries += 1;
+    }
+
+    #[inline(never)]
+    fn make_room(&mut self, group: usize, rule: &Rule) {
+        if self.regions[group].len >= 2 {
+            self.prune(group, rule);
+        }
+        let region = self.regions[group];
+        let capacity = region.capacity as usize;
+        if capacity > 0 && region.len as usize * 2 <= capacity {
+            return;
+        }
+        let mut wanted = (capacity * if capacity < 16 { 4 } else { 2 }).max(1);
+        if rule.width.is_none() && capacity > 0 && wanted >= rule.keep {
+            wanted = rule.keep * 2;
+        }
+        let start = if region.start + capacity == self.arena.len() {
+            region.start
+        } else {
+            self.abandoned += capacity;
+            self.arena.extend_from_within(region.filled());
+            self.arena.len() - region.len as usize
+        };
+        self.arena.resize(start + wanted, E::default());
+        self.regions[group] = Region { start, len: region.len, capacity: wanted as u32 };
+    }
+
+    /// Leaves exactly the entries that the rule keeps, in no particular order.
+    pub fn prune(&mut self, group: usize, rule: &Rule) {
+        let region = &mut self.regions[group];
+        let entries = &mut self.arena[region.filled()];
+        let mut len = entries.len();
+        if rule.distinct {
+            len = prune::deduplicate(entries);
+        }
+        if let Some(width) = rule.width {
+            let horizon = &mut self.horizons[group];
+            if horizon.stairs.is_none() && entries.len() >= ENTRIES_FOR_STAIRS {
+                horizon.stairs = Some(Box::new([0; 64]));
+                self.stairs += 1;
+            }
+            let start = window_start(horizon.latest, width);
+            let mut unused = [0; 64];
+            let stairs = horizon.stairs.as_deref_mut().unwrap_or(&mut unused);
+            len = prune::drop_dominated(&mut entries[..len], rule.keep, start, stairs);
+        } else if len >= rule.keep {
+            if !rule.distinct {
+                prune::select_smallest(entries, rule.keep);
+            }
+            len = rule.keep;
+            self.bounds[group] = entries[len - 1].key();
+        }
+        self.entries -= region.len as usize - len;
+        region.len = len as u32;
+    }
+
+    /// Prunes the group and puts it in draw order.
+    pub fn settle(&mut self, group: usize, rule: &Rule) -> &[E] {
+        self.prune(group, rule);
+        let entries = &mut self.arena[self.regions[group].filled()];
+        entries.sort_unstable_by_key(E::rank);
+        entries
+    }
+
+    pub fn for_each_entry(&mut self, mut visit: impl FnMut(&mut E)) {
+        for region in &self.regions {
+            self.arena[region.filled()].iter_mut().for_each(&mut visit);
+        }
+    }
+
+    /// Empties a group, to be filled again.
+    pub fn take(&mut self, group: usize) -> Vec<E> {
+        let entries = self.entries(group).to_vec();
+        self.entries -= entries.len();
+        self.regions[group].len = 0;
+        self.bounds[group] = u64::MAX;
+        if let Some(horizon) = self.horizons.get_mut(group) {
+            horizon.latest = i64::MIN;
+            self.stairs -= usize::from(horizon.stairs.take().is_some());
+        }
+        entries
+    }
+
+    /// Drops the first `count` groups, and renumbers the rest from 0.
+    pub fn forget(&mut self, count: usize) {
+        self.regions = self.regions.split_off(count);
+        self.bounds = self.bounds.split_off(count);
+        self.horizons = self.horizons.split_off(count.min(self.horizons.len()));
+        self.entries = self.regions.iter().map(|region| region.len as usize).sum();
+        self.stairs = self.horizons.iter().filter(|h| h.stairs.is_some()).count();
+        self.repack();
+    }
+
+    /// Reclaims the regions that groups have outgrown, once they are half of the arena.
+    pub fn tidy(&mut self) {
+        if self.abandoned * 2 > self.arena.len() {
+            self.repack();
+        }
+    }
+
+    fn repack(&mut self) {
+        let mut arena = Vec::with_capacity(self.regions.iter().map(|r| r.capacity as usize).sum());
+        for region in &mut self.regions {
+            let start = std::mem::replace(&mut region.start, arena.len());
+            arena.extend_from_slice(&self.arena[start..start + region.capacity as usize]);
+        }
+        self.arena = arena;
+        self.abandoned = 0;
+    }
+
+    pub fn allocated_bytes(&self) -> usize {
+        self.arena.capacity() * size_of::<E>()
+            + self.regions.capacity() * size_of::<Region>()
+            + self.bounds.capacity() * size_of::<u64>()
+            + self.horizons.capacity() * size_of::<Horizon>()
+            + self.stairs * size_of::<Stairs>()
+    }
+}

@@ -1,0 +1,151 @@
+//! The sketch behind `approx_or_count`.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::*;
+use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+
+use super::format::{write_instances, write_or_states};
+use super::rows::{for_each_live, live_rows};
+use super::stored::Instances;
+use super::{Groups, Sketch};
+use crate::columns::layout::{convert, decode};
+use crate::columns::numbers::{Live, read_positions, skip_nulls};
+use crate::sampler::or_count::{OrCounts, for_each_set_bit};
+use crate::sampler::or_shape::Shape;
+
+pub fn is_bits_type(data_type: &DataType) -> bool {
+    let decoded = crate::columns::layout::decoded_type(data_type);
+    decoded.is_binary() || matches!(decoded, DataType::Boolean | DataType::Null)
+}
+
+/// A batch of bits and where they stand.
+pub struct Bits {
+    positions: ScalarBuffer<u64>,
+    /// For single bits, the rows that hold a 1.
+    live: Live,
+    packed: Option<BinaryViewArray>,
+}
+
+impl Bits {
+    pub fn read(positions: &dyn Array, bits: &dyn Array, mut live: Live) -> Result<Self> {
+        let bits = decode(bits)?;
+        skip_nulls(&mut live, &bits);
+        let positions = read_positions(positions, &mut live)?;
+        let mut packed = None;
+        match bits.as_boolean_opt() {
+            Some(ones) => {
+                live = NullBuffer::union(live.as_ref(), Some(&ones.values().clone().into()))
+            }
+            None => packed = Some(convert(&bits, &DataType::BinaryView)?.as_binary_view().clone()),
+        }
+        Ok(Self { positions, live, packed })
+    }
+
+    fn for_each_row(&self, visit: impl FnMut(usize)) {
+        match &self.live {
+            Some(live) => live.valid_indices().for_each(visit),
+            None => (0..self.positions.len()).for_each(visit),
+        }
+    }
+
+    /// Visits every position that holds a 1.
+    pub fn for_each_one(&self, mut visit: impl FnMut(u64)) {
+        self.for_each_row(|row| match &self.packed {
+            Some(packed) => {
+                for_each_set_bit(packed.value(row), |bit| visit(self.positions[row] + bit))
+            }
+            None => visit(self.positions[row]),
+        });
+    }
+
+    pub fn add_to(&self, counts: &mut OrCounts, groups: Groups) {
+        counts.grow_to(groups.total());
+        let positions = &self.positions[..];
+        for instance in 0..counts.shape().instances {
+            match (&self.packed, groups) {
+                (Some(packed), _) => {
+                    self.for_each_row(|row| {
+                        counts.add_packed(
+                            groups.of(row),
+                            instance,
+                            positions[row],
+                            packed.value(row),
+                        )
+                    });
+                }
+                (None, Groups::One) => {
+                    let mask = counts.candidates(instance, positions);
+                    for_each_live(mask, &self.live, |row| counts.add(0, instance, positions[row]));
+                }
+                (None, _) => {
+                    self.for_each_row(|row| counts.add(groups.of(row), instance, positions[row]))
+                }
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct OrSketch {
+    counts: OrCounts,
+    gives_state: bool,
+}
+
+impl OrSketch {
+    pub fn new(shape: Shape, gives_state: bool) -> Self {
+        Self { counts: OrCounts::new(shape), gives_state }
+    }
+}
+
+impl Sketch for OrSketch {
+    fn update(
+        &mut self,
+        arguments: &[ArrayRef],
+        groups: Groups,
+        filter: Option<&BooleanArray>,
+    ) -> Result<()> {
+        Bits::read(&arguments[0], &arguments[1], live_rows(filter))?
+            .add_to(&mut self.counts, groups);
+        Ok(())
+    }
+
+    fn merge(&mut self, states: &[ArrayRef], groups: Groups) -> Result<()> {
+        self.counts.grow_to(groups.total());
+        let instances = Instances::read(&states[0])?;
+        for row in 0..states[0].len() {
+            self.counts.merge(groups.of(row), instances.of(row));
+        }
+        Ok(())
+    }
+
+    fn state(&mut self, groups: usize) -> Result<Vec<ArrayRef>> {
+        self.counts.grow_to(groups);
+        let (samples, positions) = self.counts.samples(groups);
+        Ok(vec![write_instances(vec![self.counts.shape().instances; groups], &samples, positions)?])
+    }
+
+    fn result(&mut self, groups: usize) -> Result<ArrayRef> {
+        self.counts.grow_to(groups);
+        if !self.gives_state {
+            return Ok(Arc::new(Int64Array::from(self.counts.estimates(groups))));
+        }
+        let (samples, positions) = self.counts.samples(groups);
+        write_or_states(&vec![Some(self.counts.shape()); groups], &samples, positions)
+    }
+
+    fn forget(&mut self, groups: usize) -> Result<()> {
+        self.counts.forget(groups);
+        Ok(())
+    }
+
+    fn fork(&mut self) -> Result<Box<dyn Sketch>> {
+        Ok(Box::new(self.clone()))
+    }
+
+    fn size(&self) -> usize {
+        size_of::<Self>() + self.counts.allocated_bytes()
+    }
+}

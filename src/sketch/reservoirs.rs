@@ -1,0 +1,159 @@
+//! Kept rows with their values: a pool of keys joined to a value store.
+
+use datafusion::arrow::array::{Array, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+use hashbrown::{HashTable, hash_table};
+
+use super::items::Items;
+use crate::columns::hash::hash_column;
+use crate::columns::store::ValueStore;
+use crate::sampler::pool::Pool;
+use crate::sampler::prune::{Entry, Rule};
+
+/// Values are copied a block at a time, so that one block's pruning spares the next one's copies.
+pub const BLOCK: usize = 2048;
+/// The seed of the value hash that orders equal keys.
+const TIE_SEED: u64 = 0;
+
+/// A row on its way into a sample.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub row: u32,
+    pub group: u32,
+    pub key: u64,
+    /// The bits of its weight or time.
+    pub detail: u64,
+}
+
+/// The distinct values admitted lately. It only spares work: pruning removes what slips past.
+#[derive(Clone, Debug, Default)]
+struct Seen(HashTable<(u64, u32, i64)>);
+
+impl Seen {
+    /// Whether the candidate is new, or newer than its last appearance.
+    #[inline]
+    fn is_news(&mut self, candidate: &Candidate) -> bool {
+        // Kept keys are small, and the table tags its buckets with the high bits.
+        let bucket = |item: &(u64, u32, i64)| {
+            (item.0 ^ u64::from(item.1)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        };
+        let item = (candidate.key, candidate.group, candidate.detail as i64);
+        match self.0.entry(bucket(&item), |seen| (seen.0, seen.1) == (item.0, item.1), bucket) {
+            hash_table::Entry::Occupied(seen) if seen.get().2 >= item.2 => return false,
+            entry => entry.insert(item),
+        };
+        true
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Reservoirs<E> {
+    pub pool: Pool<E>,
+    store: ValueStore,
+    seen: Seen,
+}
+
+impl<E: Entry> Reservoirs<E> {
+    pub fn new(value_type: &DataType) -> Self {
+        Self { pool: Pool::default(), store: ValueStore::new(value_type), seen: Seen::default() }
+    }
+
+    /// Drops the candidates that repeat a value which their group has just been offered.
+    pub fn drop_repeats(&mut self, candidates: &mut Vec<Candidate>, rule: &Rule) {
+        if self.seen.0.len() > 2 * self.pool.len() + 64 {
+            self.seen = Seen::default();
+        }
+        candidates.retain(|c| {
+            self.pool.admits(c.group as usize, c.key, c.detail as i64, rule) && self.seen.is_news(c)
+        });
+        if self.seen.0.len() > 4 * rule.keep * self.pool.groups() + 2 * self.pool.len() + 64 {
+            self.seen = Seen::default();
+        }
+    }
+
+    /// Keeps the candidates that can be in their group's sample, with their rows of `values`.
+    pub fn admit(
+        &mut self,
+        values: &dyn Array,
+        candidates: &[Candidate],
+        has_ties: bool,
+        rule_of: impl Fn(usize) -> Rule,
+    ) -> Result<()> {
+        let admits = |pool: &Pool<E>, c: &Candidate| {
+            pool.admits(c.group as usize, c.key, c.detail as i64, &rule_of(c.group as usize))
+        };
+        for block in candidates.chunks(BLOCK) {
+            let mut passing = Vec::with_capacity(block.len());
+            passing.extend(block.iter().filter(|c| admits(&self.pool, c)));
+            let rows: Vec<u32> = passing.iter().map(|c: &&Candidate| c.row).collect();
+            let slots = self.store.add(values, &rows)?;
+            let ties = match E::FULL && has_ties && !rows.is_empty() {
+                true => hash_column(&take(values, &UInt32Array::from(rows), None)?, TIE_SEED)?,
+                false => vec![],
+            };
+            for (index, (c, slot)) in passing.into_iter().zip(slots).enumerate() {
+                if admits(&self.pool, c) {
+                    let entry =
+                        E::new(c.key, slot, ties.get(index).copied().unwrap_or(0), c.detail);
+                    self.pool.push(c.group as usize, entry, &rule_of(c.group as usize));
+                }
+            }
+            // Compacting visits every group, so empty ones count towards its price.
+            if self.store.is_wasteful(self.pool.len() + self.pool.groups() / 4) {
+                self.compact_values()?;
+            }
+        }
+        self.pool.tidy();
+        Ok(())
+    }
+
+    fn compact_values(&mut self) -> Result<()> {
+        let mut slots = Vec::with_capacity(self.pool.len());
+        self.pool.for_each_entry(|entry| slots.push(entry.slot()));
+        let mut moved = self.store.compact(slots)?.into_iter();
+        self.pool.for_each_entry(|entry| *entry.slot_mut() = moved.next().unwrap_or_default());
+        Ok(())
+    }
+
+    pub fn values(&self, slots: Vec<u64>) -> Result<datafusion::arrow::array::ArrayRef> {
+        self.store.gather(slots)
+    }
+
+    /// What the first `groups` keep, in draw order if `ordered`.
+    pub fn items(
+        &mut self,
+        groups: usize,
+        ordered: bool,
+        rule_of: impl Fn(usize) -> Rule,
+    ) -> Result<Items> {
+        let mut lengths = Vec::with_capacity(groups);
+        for group in 0..groups {
+            if ordered {
+                self.pool.settle(group, &rule_of(group));
+            } else {
+                self.pool.prune(group, &rule_of(group));
+            }
+            lengths.push(self.pool.entries(group).len());
+        }
+        let total = lengths.iter().sum();
+        let column = |read: fn(&E) -> u64| {
+            let mut column = Vec::with_capacity(total);
+            (0..groups).for_each(|group| column.extend(self.pool.entries(group).iter().map(read)));
+            column
+        };
+        let details = if E::FULL { column(E::detail) } else { vec![] };
+        Items::new(lengths, column(E::key), details, self.store.gather(column(E::slot))?)
+    }
+
+    pub fn forget(&mut self, groups: usize) -> Result<()> {
+        self.pool.forget(groups);
+        self.seen = Seen::default();
+        self.compact_values()
+    }
+
+    pub fn allocated_bytes(&self) -> usize {
+        self.pool.allocated_bytes() + self.store.allocated_bytes() + self.seen.0.allocation_size()
+    }
+}
