@@ -1,5 +1,6 @@
 //! Reading Arrow columns as hashes, weights, times and positions, and keeping values.
 
+pub(crate) mod batches;
 pub(crate) mod hash;
 pub(crate) mod layout;
 pub(crate) mod numbers;

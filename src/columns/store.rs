@@ -106,6 +106,11 @@ impl ValueStore {
         Ok(if kept.is_empty() { vec![] } else { self.push_chunk(kept) })
     }
 
+    /// The values stored, those no longer in use included.
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
     pub fn allocated_bytes(&self) -> usize {
         self.bytes + self.chunks.capacity() * size_of::<ArrayRef>()
     }

@@ -3,10 +3,12 @@
 use datafusion::arrow::array::{Array, AsArray};
 use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::datatypes::*;
-use datafusion::common::{Result, exec_err};
+use datafusion::common::{Result, exec_err, plan_err};
 
+use super::batches::find_column;
 use super::layout::{convert, decode, decoded_type};
 use super::numbers::{Live, first_bad_row, greatest, integer_bits, skip_nulls};
+use crate::sampler::vectorized;
 
 pub const NANOS_PER_SECOND: i64 = 1_000_000_000;
 pub const NANOS_PER_DAY: i64 = 86_400 * NANOS_PER_SECOND;
@@ -122,5 +124,67 @@ impl Window {
             _ => Err("positive"),
         };
         Ok(lengths.into_iter().enumerate().map(check).collect())
+    }
+}
+
+pub fn is_time(data_type: &DataType) -> bool {
+    data_type.is_integer() || nanos_per_tick(data_type).is_some()
+}
+
+/// A window over one column of a stream: the rows with `time > now - width`.
+#[derive(Clone, Debug)]
+pub struct TimeWindow {
+    column: String,
+    width: i128,
+    is_duration: bool,
+}
+
+impl TimeWindow {
+    /// A window over a date or timestamp column.
+    pub fn duration(column: impl Into<String>, width: std::time::Duration) -> Self {
+        Self { column: column.into(), width: width.as_nanos() as i128, is_duration: true }
+    }
+
+    /// A window over an integer column.
+    pub fn integer(column: impl Into<String>, width: u64) -> Self {
+        Self { column: column.into(), width: width.into(), is_duration: false }
+    }
+
+    /// The column's index, and the window in its units.
+    pub(crate) fn resolve(&self, schema: &Schema) -> Result<(usize, Window)> {
+        let column = match self.is_duration {
+            true => find_column(
+                schema,
+                "time",
+                &self.column,
+                |time| nanos_per_tick(time).is_some(),
+                "a date or a timestamp, or else use TimeWindow::integer",
+            ),
+            false => find_column(
+                schema,
+                "time",
+                &self.column,
+                DataType::is_integer,
+                "an integer, or else use TimeWindow::duration",
+            ),
+        }?;
+        if self.width == 0 {
+            return plan_err!("the window's width is 0, but must be positive");
+        }
+        Ok((
+            column,
+            Window { width: self.width, tick: nanos_per_tick(schema.field(column).data_type()) },
+        ))
+    }
+}
+
+vectorized! {
+    /// Has no early exit, so that it runs at the speed of memory.
+    pub fn is_ascending(times: &[i64]) -> bool {
+        let mut falls = 0;
+        for (earlier, later) in times.iter().zip(times.get(1..).unwrap_or_default()) {
+            falls |= u64::from(later < earlier);
+        }
+        falls == 0
     }
 }

@@ -9,12 +9,11 @@ use super::{
     distinct_sample, distinct_window_sample, uniform_sample, weighted_sample, window_sample,
 };
 use crate::columns::layout::list_type;
-use crate::columns::times::{Window, nanos_per_tick};
+use crate::columns::times::{Window, is_time, nanos_per_tick};
 use crate::sketch::format::Layout;
 use crate::sketch::spec::{Detail, Kind, Output, Spec};
 
 pub fn check_measure(function: &str, detail: Detail, actual: &DataType) -> Result<()> {
-    let is_time = |time: &DataType| time.is_integer() || nanos_per_tick(time).is_some();
     match detail {
         Detail::Weight => check_type(function, "weight", actual, DataType::is_numeric, "a number"),
         Detail::Time => {

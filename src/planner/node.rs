@@ -60,15 +60,13 @@ impl SampleNode {
     fn into_scan(self, reads: Reads) -> Result<LogicalPlan> {
         self.sample.check(self.input.schema())?;
         self.sample.amount().and(self.sample.seed())?;
-        let name = format!("sample of {}", self.sample);
         let request = Request::Rows {
             sample: Box::new(self.sample),
             fresh_seed: reads.seed,
             read_twice: reads.times > 1,
         };
         let table = provider_as_source(Arc::new(SampledTable::new(self.input, request)?));
-        let scan =
-            LogicalPlanBuilder::scan(datafusion::common::TableReference::bare(name), table, None)?;
+        let scan = LogicalPlanBuilder::scan("sample", table, None)?;
         let renamed = scan.schema().columns().into_iter().zip(self.schema.iter());
         let columns: Vec<_> = renamed
             .map(|(column, (table, field))| {

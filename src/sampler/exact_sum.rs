@@ -12,18 +12,46 @@ pub struct ExactSum {
     sums: [u128; DIGITS],
 }
 
+/// The place of an addend's low digit, and its high and low digits.
+#[inline(always)]
+fn digits_of(addend: f64) -> (u64, [u64; 2]) {
+    let bits = addend.to_bits();
+    let exponent = bits >> 52;
+    let significand = bits & ((1 << 52) - 1) | u64::from(exponent > 0) << 52;
+    let shift = exponent.saturating_sub(1);
+    (shift / 64, [significand >> 1 >> (63 - shift % 64), significand << (shift % 64)])
+}
+
+vectorized! {
+    /// Sums the halves of each digit apart, so that no lane overflows.
+    fn sum_halves(addends: &[f64], highest_place: u64) -> [[u64; 2]; DIGITS] {
+        let mut sums = [[0u64; 2]; DIGITS];
+        for addend in addends {
+            let (place, [high, low]) = digits_of(*addend);
+            let at = |gap: u64| u64::from(highest_place.wrapping_sub(place) == gap).wrapping_neg();
+            let digits = [high & at(0), low & at(0) | high & at(1), low & at(1) | high & at(2)];
+            for (sum, digit) in sums.iter_mut().zip(digits) {
+                sum[0] += digit >> 32;
+                sum[1] += digit & 0xffff_ffff;
+            }
+        }
+        sums
+    }
+}
+
 impl ExactSum {
     #[inline]
     pub fn add(&mut self, addend: f64) {
-        let bits = addend.to_bits();
-        let exponent = bits >> 52;
-        let significand = bits & ((1 << 52) - 1) | u64::from(exponent > 0) << 52;
-        let shift = exponent.saturating_sub(1);
-        let digits = u128::from(significand) << (shift % 64);
-        self.merge(&Self {
-            top: (shift / 64) as u8 + 1,
-            sums: [digits >> 64, digits & u128::from(u64::MAX), 0],
-        });
+        let (place, digits) = digits_of(addend);
+        self.merge(&Self { top: place as u8 + 1, sums: [digits[0].into(), digits[1].into(), 0] });
+    }
+
+    /// Adds every one of fewer than 2^32 addends, of which `largest` is the largest.
+    pub fn add_all(&mut self, addends: &[f64], largest: f64) {
+        let place = digits_of(largest).0;
+        let halves = sum_halves(addends, place);
+        let sums = halves.map(|[high, low]| (u128::from(high) << 32) + u128::from(low));
+        self.merge(&Self { top: place as u8 + 1, sums });
     }
 
     #[inline]
@@ -71,6 +99,11 @@ mod tests {
     fn order_does_not_matter() {
         let addends: Vec<f64> = (1..400).map(|i| 1.7f64.powi(i * 37 % 400 - 200)).collect();
         assert_eq!(sum(addends.iter().copied()), sum(addends.iter().rev().copied()));
+        let mut in_bulk = ExactSum::default();
+        for batch in addends.chunks(37) {
+            in_bulk.add_all(batch, batch.iter().copied().fold(0.0, f64::max));
+        }
+        assert_eq!(in_bulk, sum(addends.into_iter()));
     }
 
     #[test]

@@ -59,6 +59,10 @@ vectorized! {
         mask_of(keys, times, |key, row_time| (key <= bound) | (row_time > time))
     }
 
+    pub fn outside(weights: &[f64], low: f64, high: f64) -> Mask {
+        mask_of(weights, weights, |weight, _| (weight < low) | (weight >= high))
+    }
+
     pub fn weighted_key_floors(draws: &[u64], weights: &[f64]) -> Vec<u64> {
         let mut floors = vec![0; draws.len()];
         for ((floor, draw), weight) in floors.iter_mut().zip(draws).zip(weights) {

@@ -27,3 +27,4 @@ pub(crate) mod prune;
 pub(crate) mod random;
 pub(crate) mod replacement;
 pub(crate) mod skip;
+pub(crate) mod stream;

@@ -80,6 +80,18 @@ pub fn weighted_chance(threshold: u64, weight: f64) -> f64 {
     -libm::expm1(-times_weight(threshold, weight))
 }
 
+/// The base-2 logarithm of the priority that a weighted key stands for.
+pub fn log2_of(key: u64) -> f64 {
+    f64::from((key >> FRACTION_BITS) as i32 - KEY_BIAS) + libm::log2(significand(key))
+}
+
+/// Undoes [`log2_of`], and saturates.
+pub fn key_of_log2(log2: f64) -> u64 {
+    let exponent = (log2.floor() + f64::from(KEY_BIAS)) as u64;
+    exponent.saturating_mul(1 << FRACTION_BITS)
+        | libm::exp2(log2 - log2.floor()).to_bits() & FRACTION
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

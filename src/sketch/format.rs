@@ -8,6 +8,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err};
 
 use super::items::{Items, item_type, items_type};
+use super::rows::Rows;
 use super::spec::{Detail, Kind, Spec};
 use crate::columns::layout::{list_type, lists, nullable_fields, structs};
 use crate::sampler::exact_sum::ExactSum;
@@ -36,6 +37,25 @@ pub struct Tally {
 }
 
 impl Tally {
+    #[inline]
+    pub fn add(&mut self, rows: &Rows, row: usize) {
+        if rows.is_live(row) {
+            self.rows += 1;
+            rows.weights.iter().for_each(|weights| self.weight.add(weights.values[row]));
+        }
+    }
+
+    pub fn add_all(&mut self, rows: &Rows) {
+        match &rows.weights {
+            Some(_) if rows.live_count() < rows.len() || rows.len() == 0 => {
+                return (0..rows.len()).for_each(|row| self.add(rows, row));
+            }
+            Some(weights) => self.weight.add_all(&weights.values, weights.heaviest),
+            None => {}
+        }
+        self.rows += rows.live_count() as u64;
+    }
+
     pub fn merge(&mut self, other: &Self) -> Result<()> {
         let rows = self.rows.checked_add(other.rows).filter(|rows| i64::try_from(*rows).is_ok());
         self.rows = rows.ok_or_else(|| {

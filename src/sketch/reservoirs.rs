@@ -15,7 +15,7 @@ use crate::sampler::prune::{Entry, Rule};
 /// Values are copied a block at a time, so that one block's pruning spares the next one's copies.
 pub const BLOCK: usize = 2048;
 /// The seed of the value hash that orders equal keys.
-const TIE_SEED: u64 = 0;
+pub const TIE_SEED: u64 = 0;
 
 /// A row on its way into a sample.
 #[derive(Clone, Copy, Debug)]

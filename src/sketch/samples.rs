@@ -111,8 +111,9 @@ impl<E: Entry> Samples<E> {
         self.admit_released(released)
     }
 
-    fn update_window(&mut self, rows: Rows, groups: Groups) -> Result<()> {
-        let keys = rows.draws()?;
+    /// `keys` are the rows' draws.
+    pub fn update_window(&mut self, rows: Rows, keys: Vec<u64>, groups: Groups) -> Result<()> {
+        self.grow_to(groups.total());
         let pool = &self.kept.pool;
         let alone = matches!(groups, Groups::One);
         if alone && Stage::wants(&rows, pool.latest(0)) {
@@ -127,17 +128,25 @@ impl<E: Entry> Samples<E> {
     }
 
     fn tally(&mut self, rows: &Rows, groups: Groups) {
-        if let (Groups::One, None) = (groups, &rows.weights) {
-            self.tallies[0].rows += rows.live_count() as u64;
-            return;
-        }
-        for row in (0..rows.len()).filter(|row| rows.is_live(*row)) {
-            let tally = &mut self.tallies[groups.of(row)];
-            tally.rows += 1;
-            if let Some(weights) = &rows.weights {
-                tally.weight.add(weights.values[row]);
+        match groups {
+            Groups::One => self.tallies[0].add_all(rows),
+            Groups::Each { indices, .. } => {
+                indices
+                    .iter()
+                    .enumerate()
+                    .for_each(|(row, group)| self.tallies[*group].add(rows, row));
             }
         }
+    }
+
+    /// The first group's entries, in draw order. Their slots hold until the next update.
+    pub fn entries(&mut self) -> Result<&[E]> {
+        self.flush(1)?;
+        Ok(self.kept.pool.settle(0, &self.rule))
+    }
+
+    pub fn values(&self, slots: Vec<u64>) -> Result<ArrayRef> {
+        self.kept.values(slots)
     }
 
     fn samples(&mut self, groups: usize) -> Result<ArrayRef> {
@@ -184,7 +193,8 @@ impl<E: Entry> Sketch for Samples<E> {
             self.tally(&rows, groups);
         }
         if self.spec.kind.is_windowed() {
-            return self.update_window(rows, groups);
+            let keys = rows.draws()?;
+            return self.update_window(rows, keys, groups);
         }
         let bounds = self.kept.pool.bounds();
         let candidates = match groups {

@@ -1,9 +1,20 @@
 //! What a sample is of.
 
+use datafusion::common::{Result, plan_err};
+
 use crate::columns::times::Window;
 use crate::sampler::prune::Rule;
 
 pub const MAX_SIZE: usize = 10_000_000;
+
+/// For samplers that run on and on, where a size of 0 is surely a mistake.
+pub fn check_size(what: &str, size: usize) -> Result<()> {
+    if (1..=MAX_SIZE).contains(&size) {
+        Ok(())
+    } else {
+        plan_err!("{what} is {size}, but must be from 1 to 10,000,000")
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {

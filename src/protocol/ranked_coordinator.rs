@@ -1,0 +1,87 @@
+//! The coordinator of the distinct and the weighted protocols.
+
+use datafusion::common::Result;
+
+use super::ipc::malformed;
+use super::levels::{Levels, level_of};
+use super::ranked::{Rank, Ranked, decode_rows, encode_rows};
+use super::terms::Terms;
+use super::wire::{Report, Threshold};
+use crate::sampler::priority::times_weight;
+use crate::sketch::spec::Kind;
+
+#[derive(Debug)]
+pub struct RankedCoordinator {
+    /// The first rows of all that arrived, withheld or released.
+    pub sample: Ranked,
+    /// Absent in the distinct protocol, whose threshold is exact and goes only to the site that wrote.
+    levels: Option<Levels>,
+}
+
+impl RankedCoordinator {
+    pub fn new(terms: &Terms) -> Self {
+        let (kind, size) = (terms.spec.kind, terms.spec.size);
+        let levels =
+            (!kind.is_distinct()).then(|| Levels::new(size, terms.ratio, kind == Kind::Weighted));
+        Self { sample: Ranked::new(size, &terms.value_type()), levels }
+    }
+
+    pub fn announces_to_all(&self) -> bool {
+        self.levels.is_some()
+    }
+
+    /// Returns how many rows the report stands for. A bad report changes nothing.
+    pub fn receive(&mut self, terms: &Terms, report: &Report) -> Result<u64> {
+        let (ranks, values) = decode_rows(&report.rows, terms.plain_type())?;
+        let is_weighed = |rank: &Rank| {
+            rank.weight() > 0.0
+                && rank.weight().is_finite()
+                && (1e-20..1e20).contains(&times_weight(rank.key, rank.weight()))
+        };
+        if terms.spec.kind == Kind::Weighted && !ranks.iter().all(is_weighed) {
+            return Err(malformed("a row's weight does not fit its priority"));
+        }
+        let levels = level_of(f64::from_bits(1), 2.0)..=level_of(f64::MAX, 2.0);
+        if !report.early.keys().all(|level| levels.contains(level)) {
+            return Err(malformed("it names a level that no weight has"));
+        }
+        for (rank, row) in ranks.iter().zip(0..) {
+            self.sample.insert(*rank, row);
+            self.levels.iter_mut().for_each(|levels| levels.add(*rank));
+        }
+        self.sample.keep_values(&values)?;
+        for (level, rows) in &report.early {
+            self.levels.iter_mut().for_each(|levels| levels.count(*level, *rows));
+        }
+        Ok(report
+            .early
+            .values()
+            .fold(ranks.len() as u64, |rows, early| rows.saturating_add(*early)))
+    }
+
+    pub fn threshold(&self, terms: &Terms) -> Threshold {
+        match &self.levels {
+            Some(levels) => Threshold {
+                largest_key: levels.epoch_bound(),
+                saturated: levels.saturated(),
+                ratio: terms.ratio,
+                ..Threshold::default()
+            },
+            // A value with the last key is the one already here.
+            None => Threshold {
+                largest_key: self.sample.last().map(|last| last.key.saturating_sub(1)),
+                ..Threshold::default()
+            },
+        }
+    }
+
+    pub fn as_report(&self) -> Result<Report> {
+        let ranks: Vec<Rank> = self.sample.ranks().collect();
+        let early = self.levels.as_ref().map(|levels| levels.counts.clone()).unwrap_or_default();
+        Ok(Report {
+            rows: encode_rows(&ranks, self.sample.values_of(&ranks)?)?,
+            early,
+            clock: None,
+        })
+    }
+}

@@ -1,0 +1,189 @@
+//! One site: its stream, and its session with the coordinator.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::{Result, exec_err, plan_err};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Protocol;
+use super::ipc::encode_columns;
+use super::ranked_site::RankedSite;
+use super::terms::{Goal, Terms};
+use super::window::WindowSite;
+use super::wire::{Body, Feedback, FromSite, Hello, Sealed, SiteState};
+use crate::columns::batches::check_batch;
+use crate::sampler::random::entropy;
+use crate::sketch::or_count::OrSketch;
+use crate::sketch::{Groups, Sketch};
+
+#[derive(Debug)]
+enum Role {
+    Ranked(RankedSite),
+    Window(Box<WindowSite>),
+    Count { sketch: OrSketch, columns: [usize; 2] },
+}
+
+/// What holds for one connection.
+#[derive(Debug, Default)]
+struct Session {
+    has_greeted: bool,
+    /// The newest from the coordinator. Nothing but the greeting is sent before the first.
+    feedback: Option<Feedback>,
+    /// The latest collection and flush that a state was sent for.
+    answered: (u64, u64),
+}
+
+/// Sees one stream, and tells the coordinator the little that it needs.
+///
+/// This is the state machine alone: carry what [`Self::poll`] gives to the coordinator, and its
+/// replies to [`Self::receive`]. [`SiteHandle`](crate::live::SiteHandle) does that over a transport.
+/// Nothing is queued, so memory follows the sample however long the coordinator is away.
+#[derive(Debug)]
+pub struct Site {
+    terms: Arc<Terms>,
+    hello: Hello,
+    role: Role,
+    rows_seen: u64,
+    session: Session,
+    flush: u64,
+}
+
+impl Site {
+    /// `name` names the stream. A restarted site keeps its name only if it replays its stream
+    /// from the start.
+    ///
+    /// # Errors
+    /// If the protocol does not fit its schema, or the name is empty.
+    pub fn new(protocol: &Protocol, name: impl Into<String>) -> Result<Self> {
+        let (terms, site) = (Terms::new(protocol)?, name.into());
+        if site.is_empty() {
+            return plan_err!("the site's name is empty, but must tell it from the other sites");
+        }
+        let role = match terms.goal {
+            Goal::OrCount { shape, position, bits } => {
+                Role::Count { sketch: OrSketch::new(shape, true), columns: [position, bits] }
+            }
+            _ if terms.spec.kind.is_windowed() => Role::Window(Box::new(WindowSite::new(&terms))),
+            _ => Role::Ranked(RankedSite::new(Arc::clone(&terms), xxh3_64(site.as_bytes()))),
+        };
+        let hello = Hello {
+            site,
+            incarnation: entropy(),
+            connection: 1,
+            agreement: terms.agreement.clone(),
+        };
+        Ok(Self { terms, hello, role, rows_seen: 0, session: Session::default(), flush: 0 })
+    }
+
+    /// Takes the stream's next rows.
+    ///
+    /// # Errors
+    /// If the batch has other columns, or a bad weight, position or `row_id`. The site is then as it was.
+    pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
+        check_batch(&self.terms.schema, batch)?;
+        let threshold = self.session.feedback.as_ref().map(|feedback| &feedback.threshold);
+        match &mut self.role {
+            Role::Ranked(site) => site.push(&self.terms.read(batch)?, self.rows_seen, threshold)?,
+            Role::Window(site) => site.push(self.terms.read(batch)?, threshold)?,
+            Role::Count { sketch, columns } => sketch.update(
+                &columns.map(|column| Arc::clone(batch.column(column))),
+                Groups::One,
+                None,
+            )?,
+        }
+        self.rows_seen += batch.num_rows() as u64;
+        Ok(())
+    }
+
+    /// Starts over on a new link, after the old one broke. The site greets the coordinator, and
+    /// then resends whatever that may lack.
+    pub fn reconnect(&mut self) {
+        self.hello.connection += 1;
+        self.session = Session::default();
+    }
+
+    /// Takes a message from the coordinator. Late and repeated ones are ignored.
+    ///
+    /// # Errors
+    /// If the coordinator turned this site away, with its reason, or the message is malformed.
+    pub fn receive(&mut self, message: &[u8]) -> Result<()> {
+        let feedback = Feedback::open(message)?;
+        let is_ours = feedback.session == Some(self.hello.session());
+        if let Some(reason) =
+            feedback.refusal.as_ref().filter(|_| is_ours || feedback.session.is_none())
+        {
+            return exec_err!(
+                "the coordinator turned the site '{}' away: {reason}",
+                self.hello.site
+            );
+        }
+        let newest = self.session.feedback.as_ref().map(|newest| newest.number);
+        if !is_ours || newest >= Some(feedback.number) {
+            return Ok(());
+        }
+        match &mut self.role {
+            Role::Ranked(site) => {
+                if newest.is_none() {
+                    site.resend();
+                }
+                site.drop_unwanted(&feedback.threshold);
+            }
+            Role::Window(site) => {
+                if newest.is_none() {
+                    site.resend();
+                }
+                site.renew(&feedback.threshold);
+            }
+            Role::Count { .. } => {}
+        }
+        self.session.feedback = Some(feedback);
+        Ok(())
+    }
+
+    /// The next message for the coordinator, if there is one. Call it after a push or a receive.
+    pub fn poll(&mut self) -> Result<Option<Bytes>> {
+        Ok(self.next_body()?.map(|body| FromSite { body: Some(body) }.seal()))
+    }
+
+    fn next_body(&mut self) -> Result<Option<Body>> {
+        if !std::mem::replace(&mut self.session.has_greeted, true) {
+            return Ok(Some(Body::Hello(self.hello.clone())));
+        }
+        let Some(feedback) = &self.session.feedback else { return Ok(None) };
+        let report = match &mut self.role {
+            Role::Ranked(site) => site.report()?,
+            Role::Window(site) => site.report(&feedback.threshold)?,
+            Role::Count { .. } => None,
+        };
+        let asked = (feedback.collection, self.flush);
+        if report.is_some() || asked == self.session.answered {
+            return Ok(report.map(Body::Report));
+        }
+        let state = match &mut self.role {
+            _ if matches!(self.terms.goal, Goal::TotalWeight { .. }) => vec![],
+            Role::Ranked(site) => encode_columns(vec![site.state()?])?,
+            Role::Window(site) => encode_columns(vec![site.own.kept.result(1)?])?,
+            Role::Count { sketch, .. } => encode_columns(vec![sketch.result(1)?])?,
+        };
+        self.session.answered = asked;
+        Ok(Some(Body::State(SiteState {
+            state,
+            rows_seen: self.rows_seen,
+            collection: asked.0,
+            flush: asked.1,
+        })))
+    }
+
+    /// Hands the coordinator all that this site knows, as before stopping for good.
+    pub fn flush(&mut self) {
+        self.flush += 1;
+    }
+
+    /// Whether the coordinator has confirmed the last [`Self::flush`]. On a link that keeps its
+    /// order, it then has everything pushed before that.
+    pub fn is_flushed(&self) -> bool {
+        self.session.feedback.as_ref().is_some_and(|feedback| feedback.flush >= self.flush)
+    }
+}

@@ -1,0 +1,131 @@
+//! A sample of the last `n` rows, holding at most twice the sample.
+//!
+//! The stream is cut into buckets of `n` rows. The window takes the last full bucket's sampled rows
+//! that are still inside it, and fills up from the sample of the bucket in progress.
+
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand_distr::Distribution;
+use rand_distr::weighted::WeightedIndex;
+
+use super::whole::Whole;
+use super::{Held, StreamAlgorithm};
+use crate::sampler::random::{Generator, derive};
+
+#[derive(Clone, Debug)]
+pub struct LastRows {
+    size: usize,
+    window: u64,
+    with_replacement: bool,
+    seed: u64,
+    seen: u64,
+    full: Option<Whole>,
+    filling: Whole,
+}
+
+impl LastRows {
+    pub fn new(size: usize, window: u64, with_replacement: bool, seed: u64) -> Self {
+        let filling = Whole::new(size, with_replacement, 0, derive(seed, 0));
+        Self { size, window, with_replacement, seed, seen: 0, full: None, filling }
+    }
+
+    fn bucket(&self, number: u64) -> Whole {
+        Whole::new(
+            self.size,
+            self.with_replacement,
+            number * self.window,
+            derive(self.seed, number),
+        )
+    }
+
+    pub fn rows_in_window(&self) -> u64 {
+        self.seen.min(self.window)
+    }
+
+    fn is_active(&self, row: &Held) -> bool {
+        self.seen - row.index <= self.window
+    }
+
+    /// One of the independent draws of a sample with replacement.
+    pub fn draw(&self, copy: usize) -> Option<Held> {
+        let old = self.full.as_ref().map(|full| full.rows[copy]).filter(|row| self.is_active(row));
+        old.or_else(|| self.filling.rows.get(copy).copied())
+    }
+
+    fn buckets(&mut self) -> impl Iterator<Item = &mut Whole> {
+        self.full.iter_mut().chain([&mut self.filling])
+    }
+}
+
+impl StreamAlgorithm for LastRows {
+    fn push(&mut self, rows: u64, _: &[i64]) {
+        let end = self.seen + rows;
+        let (current, last) = (self.seen / self.window, end / self.window);
+        if last > current {
+            let next = self.bucket(last);
+            let mut finishing = std::mem::replace(&mut self.filling, next);
+            let mut missing = self.window - self.seen % self.window;
+            if last > current + 1 {
+                (finishing, missing) = (self.bucket(last - 1), self.window);
+            }
+            finishing.push(missing, &[]);
+            (self.full, self.seen) = (Some(finishing), last * self.window);
+        }
+        self.filling.push(end - self.seen, &[]);
+        self.seen = end;
+    }
+
+    fn sample(&self, generator: &mut Generator) -> Vec<Held> {
+        if self.with_replacement {
+            return (0..self.size).filter_map(|copy| self.draw(copy)).collect();
+        }
+        let Some(full) = &self.full else { return self.filling.sample(generator) };
+        let mut sample: Vec<Held> =
+            full.rows.iter().copied().filter(|row| self.is_active(row)).collect();
+        sample.extend(self.filling.rows.sample(generator, full.rows.len() - sample.len()));
+        sample.shuffle(generator);
+        sample
+    }
+
+    fn held(&self) -> usize {
+        self.filling.held() + self.full.as_ref().map_or(0, Whole::held)
+    }
+
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+        self.buckets().for_each(|bucket| bucket.for_each_held(visit));
+    }
+
+    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+        self.buckets().for_each(|bucket| bucket.for_each_new(visit));
+    }
+}
+
+/// Step-biased draws: each picks one of several windows by its share, and then a row of it.
+#[derive(Debug)]
+pub struct Steps {
+    pub windows: Vec<LastRows>,
+    pub shares: WeightedIndex<f64>,
+}
+
+impl StreamAlgorithm for Steps {
+    fn push(&mut self, rows: u64, _: &[i64]) {
+        self.windows.iter_mut().for_each(|window| window.push(rows, &[]));
+    }
+
+    fn sample(&self, generator: &mut Generator) -> Vec<Held> {
+        (0..self.windows[0].size)
+            .filter_map(|copy| self.windows[self.shares.sample(generator)].draw(copy))
+            .collect()
+    }
+
+    fn held(&self) -> usize {
+        self.windows.iter().map(LastRows::held).sum()
+    }
+
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+        self.windows.iter_mut().for_each(|window| window.for_each_held(visit));
+    }
+
+    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+        self.windows.iter_mut().for_each(|window| window.for_each_new(visit));
+    }
+}

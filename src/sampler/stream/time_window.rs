@@ -1,0 +1,116 @@
+//! A sample of the rows in a time window, holding O(size log rows) in the worst case.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashSet;
+use rand::seq::SliceRandom;
+use rayon::prelude::*;
+
+use super::cover::{Cover, Timed};
+use super::{Held, StreamAlgorithm};
+use crate::sampler::prune::window_start;
+use crate::sampler::random::{Generator, derive};
+
+/// Fewer covers than this are done sooner than another thread wakes.
+const COVERS_PER_TASK: usize = 512;
+
+/// With replacement, each cover is one draw. Without, cover `i` runs `i` rows behind the stream,
+/// and Floyd's rule turns their draws into a set.
+#[derive(Debug)]
+pub struct TimeWindow {
+    size: usize,
+    width: i128,
+    with_replacement: bool,
+    seed: u64,
+    seen: u64,
+    now: i64,
+    covers: Vec<Cover>,
+    /// The newest rows, which the lagging covers have yet to see.
+    recent: VecDeque<Timed>,
+}
+
+impl TimeWindow {
+    pub fn new(size: usize, width: i128, with_replacement: bool, seed: u64) -> Self {
+        Self {
+            size,
+            width,
+            with_replacement,
+            seed,
+            seen: 0,
+            now: i64::MIN,
+            covers: vec![],
+            recent: VecDeque::new(),
+        }
+    }
+
+    pub fn now(&self) -> i64 {
+        self.now
+    }
+
+    /// `now` is no earlier than [`Self::now`].
+    pub fn advance_to(&mut self, now: i64) {
+        self.now = now;
+        self.push(0, &[]);
+    }
+}
+
+impl StreamAlgorithm for TimeWindow {
+    fn push(&mut self, rows: u64, times: &[i64]) {
+        let (start, end) = (self.seen, self.seen + rows);
+        self.seen = end;
+        self.now = times.last().copied().unwrap_or(self.now);
+        let (oldest, lag) = (window_start(self.now, self.width), u64::from(!self.with_replacement));
+        let covers = if self.with_replacement && end > 0 {
+            self.size
+        } else {
+            end.min(self.size as u64) as usize
+        };
+        self.covers.extend(
+            (self.covers.len()..covers).map(|copy| Cover::new(derive(self.seed, copy as u64))),
+        );
+
+        let recent = &self.recent;
+        let row = |index: u64| match index.checked_sub(start) {
+            Some(offset) => Timed { row: Held::new(index), time: times[offset as usize] },
+            None => recent[recent.len() - (start - index) as usize],
+        };
+        let advance = |(copy, cover): (usize, &mut Cover)| {
+            cover.extend(end - lag * copy as u64, row);
+            cover.expire(oldest);
+        };
+        if self.covers.len() < 2 * COVERS_PER_TASK {
+            self.covers.iter_mut().enumerate().for_each(advance);
+        } else {
+            self.covers.par_iter_mut().enumerate().with_min_len(COVERS_PER_TASK).for_each(advance);
+        }
+        let kept = lag * self.size as u64;
+        let newest: Vec<Timed> = (end - rows.min(kept)..end).map(row).collect();
+        self.recent.extend(newest);
+        self.recent.drain(..self.recent.len().saturating_sub(kept as usize));
+    }
+
+    fn sample(&self, generator: &mut Generator) -> Vec<Held> {
+        let oldest = window_start(self.now, self.width);
+        let mut taken = HashSet::new();
+        let mut sample = vec![];
+        for (lag, cover) in self.covers.iter().enumerate().rev() {
+            let Some(mut pick) = cover.draw(oldest, generator) else { continue };
+            if !self.with_replacement && !taken.insert(pick.index) {
+                pick = self.recent[self.recent.len() - 1 - lag].row;
+                taken.insert(pick.index);
+            }
+            sample.push(pick);
+        }
+        sample.shuffle(generator);
+        sample
+    }
+
+    fn held(&self) -> usize {
+        self.recent.len() + self.covers.iter().map(Cover::len).sum::<usize>()
+    }
+
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+        let recent = self.recent.iter_mut().map(|timed| &mut timed.row);
+        self.covers.iter_mut().flat_map(Cover::picks).chain(recent).for_each(visit);
+    }
+}
