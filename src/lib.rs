@@ -1,6 +1,8 @@
 //! Random sampling for Apache DataFusion.
 #![warn(missing_docs)]
 
+#[cfg(feature = "ballista")]
+pub mod cluster;
 mod columns;
 pub mod expr_fn;
 mod functions;

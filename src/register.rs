@@ -17,6 +17,7 @@ use crate::planner::{SamplingOptions, TableLookup};
 ///
 /// The session keeps its own tables, rules and query planner. A second call changes nothing.
 pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
+    register_functions(&mut ctx.state_ref().write())?;
     if ctx.table_function(SAMPLE_ROWS).is_err() {
         register_planning(&mut ctx.state_ref().write())?;
         ctx.add_optimizer_rule(Arc::new(NarrowAggregateInput));
@@ -24,13 +25,17 @@ pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
     Ok(())
 }
 
-fn register_planning(state: &mut SessionState) -> Result<()> {
+pub(crate) fn register_functions(state: &mut SessionState) -> Result<()> {
     for function in aggregate_functions() {
         state.register_udaf(function)?;
     }
     for function in scalar_functions() {
         state.register_udf(function)?;
     }
+    Ok(())
+}
+
+fn register_planning(state: &mut SessionState) -> Result<()> {
     state.register_udtf(SAMPLE_ROWS, Arc::new(TableLookup));
     state.register_expr_planner(Arc::new(MarkFreshCalls::default()))?;
     state.register_relation_planner(Arc::new(SamplePlanner))?;

@@ -29,7 +29,7 @@ const GUESSED_STRATA: f64 = 100.0;
 const COST_OF_A_TOUCHED_PAGE: f64 = 0.8;
 
 /// A copy of the session that leaves physical optimization to the outer query.
-pub fn inner_state(session: &dyn Session) -> Result<SessionState> {
+fn inner_state(session: &dyn Session) -> Result<SessionState> {
     let state = session.as_any().downcast_ref::<SessionState>();
     let state = state
         .ok_or_else(|| plan_datafusion_err!("sampling needs DataFusion's own SessionState"))?;
@@ -58,7 +58,16 @@ struct Placed<'a> {
 
 impl Placed<'_> {
     fn picking(&self, pick: Pick) -> Result<LogicalPlan> {
-        self.chain.over(PlacedTable::new(self.chain.table.as_ref(), &self.origin, pick))
+        self.chain.over(PlacedTable::new(self.chain.table.as_ref(), &self.origin, pick, None))
+    }
+
+    fn fetching(&self, places: Arc<dyn ExecutionPlan>) -> Result<LogicalPlan> {
+        self.chain.over(PlacedTable::new(
+            self.chain.table.as_ref(),
+            &self.origin,
+            Pick::Listed,
+            Some(places),
+        ))
     }
 }
 
@@ -228,8 +237,7 @@ impl<'a> Paths<'a> {
             let deciding = draw.winners(numbered, place)?.project(wanted.map(ident))?.build()?;
             let fetching = select(placed.picking(Pick::All)?, &self.columns, lit(1.0))?;
             if self.two_steps_are_cheaper(&placed.origin, size, &deciding, &fetching)? {
-                let fetched = placed
-                    .picking(Pick::Listed(self.state.create_physical_plan(&deciding).await?))?;
+                let fetched = placed.fetching(self.state.create_physical_plan(&deciding).await?)?;
                 return path(
                     select(fetched, &self.columns, ident(PROBABILITY))?,
                     "deciding columns, then the winners' Parquet pages",

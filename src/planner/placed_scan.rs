@@ -4,11 +4,13 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
+use datafusion::arrow::array::{AsArray, RecordBatch, UInt64Array};
 use datafusion::arrow::compute::concat_batches;
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, ScalarValue};
+use datafusion::common::{Result, ScalarValue, internal_datafusion_err};
+use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::physical_plan::FileScanConfigBuilder;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -45,8 +47,8 @@ pub enum Pick {
         with_replacement: bool,
         seed: u64,
     },
-    /// The places that a plan gives, in any order and any partition.
-    Listed(Arc<dyn ExecutionPlan>),
+    /// The places that the input gives, in any order and any partition.
+    Listed,
 }
 
 /// Where an output column comes from.
@@ -66,32 +68,49 @@ pub struct PlacedScan {
     pub pick: Pick,
     pub columns: Vec<Source>,
     pub schema: SchemaRef,
-    pub partitions: usize,
+    /// How many shares the blocks are dealt into, unless the input lists the places.
+    pub shares: usize,
     /// If not, every block is read whole and the picked rows are taken from it.
     pub skips: bool,
 }
 
+/// Its input says what each partition reads: the places, or else the numbers of its shares.
+///
+/// The partition's own number would not do. Ballista gives a task some of the partitions of the
+/// leaves that it knows, renumbered from 0, and would run any other leaf whole in every task.
 #[derive(Debug)]
 pub struct PlacedScanExec {
     pub plan: Arc<PlacedScan>,
+    input: Arc<dyn ExecutionPlan>,
     drawn: Arc<OnceLock<Places>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
+/// One partition for each share, holding its number.
+fn share_numbers(shares: usize) -> Result<Arc<dyn ExecutionPlan>> {
+    let schema = Arc::new(Schema::new(vec![Field::new("share", DataType::UInt64, false)]));
+    let partition = |share| {
+        Ok(vec![RecordBatch::try_new(
+            Arc::clone(&schema),
+            vec![Arc::new(UInt64Array::from(vec![share]))],
+        )?])
+    };
+    let partitions = (0..shares as u64).map(partition).collect::<Result<Vec<_>>>()?;
+    Ok(MemorySourceConfig::try_new_exec(&partitions, schema, None)?)
+}
+
 impl PlacedScanExec {
-    pub fn new(mut plan: PlacedScan) -> Arc<Self> {
-        if let Pick::Listed(places) = &plan.pick {
-            plan.partitions = places.output_partitioning().partition_count();
-        }
+    pub fn new(plan: Arc<PlacedScan>, input: Arc<dyn ExecutionPlan>) -> Arc<Self> {
         let properties = Arc::new(PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(&plan.schema)),
-            Partitioning::UnknownPartitioning(plan.partitions),
+            Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
             EmissionType::Incremental,
             Boundedness::Bounded,
         ));
         Arc::new(Self {
-            plan: Arc::new(plan),
+            plan,
+            input,
             drawn: Arc::default(),
             properties,
             metrics: ExecutionPlanMetricsSet::new(),
@@ -108,7 +127,7 @@ impl DisplayAs for PlacedScanExec {
                 format!("each run of {} with chance {}", coin.block_rows, coin.chance)
             }
             Pick::Drawn { rows, size, .. } => format!("{size} drawn from {rows}"),
-            Pick::Listed(_) => "those of the input".into(),
+            Pick::Listed => "those of the input".into(),
         };
         let columns: Vec<_> = schema.fields().iter().map(|field| field.name().as_str()).collect();
         let storage = file_config(scan).map_or("memory", |config| config.file_source.file_type());
@@ -132,14 +151,14 @@ impl ExecutionPlan for PlacedScanExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        match &self.plan.pick {
-            Pick::Listed(places) => vec![places],
-            _ => vec![],
-        }
+        vec![&self.input]
     }
 
-    /// Any distribution is correct. This one sends most blocks to a single partition.
+    /// Any distribution is correct. This one sends most blocks' places to a single partition.
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
+        let Pick::Listed = self.plan.pick else {
+            return InputDistributionRequirements::new(vec![Distribution::UnspecifiedDistribution]);
+        };
         let span = self
             .plan
             .blocks
@@ -148,16 +167,14 @@ impl ExecutionPlan for PlacedScanExec {
             .max()
             .unwrap_or(1)
             .saturating_mul(4);
-        let by_block = |places: &&Arc<dyn ExecutionPlan>| {
-            let place = Arc::new(Column::new(places.schema().field(0).name(), 0));
-            let span = Arc::new(Literal::new(ScalarValue::UInt64(Some(span))));
-            Distribution::KeyPartitioned(vec![Arc::new(BinaryExpr::new(
-                place,
-                Operator::Divide,
-                span,
-            ))])
-        };
-        InputDistributionRequirements::new(self.children().iter().map(by_block).collect())
+        let place = Arc::new(Column::new(self.input.schema().field(0).name(), 0));
+        let span = Arc::new(Literal::new(ScalarValue::UInt64(Some(span))));
+        let stretch = Arc::new(BinaryExpr::new(place, Operator::Divide, span));
+        InputDistributionRequirements::new(vec![Distribution::KeyPartitioned(vec![stretch])])
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![matches!(self.plan.pick, Pick::Listed)]
     }
 
     fn apply_expressions(
@@ -171,12 +188,10 @@ impl ExecutionPlan for PlacedScanExec {
         self: Arc<Self>,
         mut children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(match children.pop() {
-            Some(places) => {
-                Self::new(PlacedScan { pick: Pick::Listed(places), ..(*self.plan).clone() })
-            }
-            None => self,
-        })
+        let input = children
+            .pop()
+            .ok_or_else(|| internal_datafusion_err!("a placed scan has one input"))?;
+        Ok(Self::new(Arc::clone(&self.plan), input))
     }
 
     fn execute(
@@ -185,27 +200,24 @@ impl ExecutionPlan for PlacedScanExec {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let (plan, drawn) = (Arc::clone(&self.plan), Arc::clone(&self.drawn));
+        let input = self.input.execute(partition, Arc::clone(&context))?;
         let batches = futures::stream::once(async move {
-            let mut share = (partition, plan.partitions);
-            let picker = match &plan.pick {
+            let input = concat_batches(&input.schema(), &input.try_collect::<Vec<_>>().await?)?;
+            let mut shares = input.column(0).as_primitive::<UInt64Type>().values().clone();
+            let picker = match plan.pick {
                 Pick::All => Picker::All,
-                Pick::Coin(coin) => Picker::Coin(Tosses::new(*coin)),
-                &Pick::Drawn { rows, size, with_replacement, seed } => Picker::Listed(
+                Pick::Coin(coin) => Picker::Coin(Tosses::new(coin)),
+                Pick::Drawn { rows, size, with_replacement, seed } => Picker::Listed(
                     drawn
                         .get_or_init(|| draw_places(rows, size, with_replacement, seed).into())
                         .clone(),
                 ),
-                Pick::Listed(places) => {
-                    share = (0, 1);
-                    let batches: Vec<_> =
-                        places.execute(partition, Arc::clone(&context))?.try_collect().await?;
-                    Picker::Listed(Places::from_batch(&concat_batches(
-                        &places.schema(),
-                        &batches,
-                    )?)?)
+                Pick::Listed => {
+                    shares = (0..plan.shares as u64).collect();
+                    Picker::Listed(Places::from_batch(&input)?)
                 }
             };
-            Result::<_>::Ok(BlockReader::new(plan, context).read_share(picker, share))
+            Result::<_>::Ok(BlockReader::new(plan, context).read_shares(picker, &shares))
         });
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         let batches =
@@ -229,11 +241,18 @@ impl ExecutionPlan for PlacedScanExec {
 pub struct PlacedTable {
     origin: Origin,
     pick: Pick,
+    /// The plan that gives the places of [`Pick::Listed`].
+    places: Option<Arc<dyn ExecutionPlan>>,
     schema: SchemaRef,
 }
 
 impl PlacedTable {
-    pub fn new(table: &dyn TableProvider, origin: &Origin, pick: Pick) -> Arc<Self> {
+    pub fn new(
+        table: &dyn TableProvider,
+        origin: &Origin,
+        pick: Pick,
+        places: Option<Arc<dyn ExecutionPlan>>,
+    ) -> Arc<Self> {
         let extras = [
             Field::new(PLACE, DataType::UInt64, false),
             Field::new(PROBABILITY, DataType::Float64, true),
@@ -241,7 +260,7 @@ impl PlacedTable {
         let own = table.schema();
         let fields: Vec<_> = own.fields().iter().cloned().chain(extras.map(Arc::new)).collect();
         let schema = Arc::new(Schema::new_with_metadata(fields, own.metadata().clone()));
-        Arc::new(Self { origin: origin.clone(), pick, schema })
+        Arc::new(Self { origin: origin.clone(), pick, places, schema })
     }
 }
 
@@ -278,14 +297,16 @@ impl TableProvider for PlacedTable {
             Err(_) if *column == own => Source::Place,
             Err(_) => Source::Probability,
         };
-        Ok(PlacedScanExec::new(PlacedScan {
+        let plan = PlacedScan {
             scan,
             blocks: self.origin.blocks.clone(),
             pick: self.pick.clone(),
             columns: wanted.iter().map(source).collect(),
             schema: Arc::new(self.schema.project(&wanted)?),
-            partitions: session.config().target_partitions().min(self.origin.blocks.len()).max(1),
+            shares: session.config().target_partitions().min(self.origin.blocks.len()).max(1),
             skips: pushdown_is_on(session.config_options()),
-        }))
+        };
+        let input = self.places.clone().map_or_else(|| share_numbers(plan.shares), Ok)?;
+        Ok(PlacedScanExec::new(Arc::new(plan), input))
     }
 }

@@ -143,7 +143,7 @@ impl Need {
                     (format!("window on {time}"), "only the recent Parquet row groups")
                 }
             };
-            let scan = PlacedTable::new(table.as_ref(), &origin, pick)
+            let scan = PlacedTable::new(table.as_ref(), &origin, pick, None)
                 .scan(session, Some(columns), &[], None)
                 .await?;
             return Ok(SampleExec::new(

@@ -55,8 +55,8 @@ impl BlockReader {
         Self { plan, context, files_read: Arc::default() }
     }
 
-    /// Reads one in `shares` of the blocks that may hold a picked row.
-    pub fn read_share(self, mut picker: Picker, (share, shares): (usize, usize)) -> Batches {
+    /// Deals the blocks that may hold a picked row into shares, and reads those that are named.
+    pub fn read_shares(self, mut picker: Picker, shares: &[u64]) -> Batches {
         let skips = self.plan.skips;
         let range =
             |block: &Block| block.rows.map(|rows| block.first_place..block.first_place + rows);
@@ -66,15 +66,14 @@ impl BlockReader {
             }
             _ => true,
         };
-        let blocks: Vec<Block> = self
+        let dealt = self
             .plan
             .blocks
             .iter()
             .filter(may_hold_picks)
-            .skip(share)
-            .step_by(shares)
-            .copied()
-            .collect();
+            .zip((0..self.plan.shares as u64).cycle());
+        let blocks: Vec<Block> =
+            dealt.filter(|(_, share)| shares.contains(share)).map(|(block, _)| *block).collect();
         let ahead = if skips && !matches!(picker, Picker::All) { SPARSE_BLOCKS_AHEAD } else { 1 };
         let (reader, mut footer) = (self.clone(), (usize::MAX, SharedFooter::default()));
         let started = stream::iter(blocks).map(move |block| {

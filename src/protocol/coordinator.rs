@@ -41,7 +41,7 @@ pub struct Traffic {
 
 #[derive(Debug)]
 enum Role {
-    Ranked(RankedCoordinator),
+    Ranked(Box<RankedCoordinator>),
     Window(Box<WindowCoordinator>),
     /// The OR count's referee has only what it collects.
     Referee,
@@ -91,7 +91,7 @@ impl Coordinator {
             _ if terms.spec.kind.is_windowed() => {
                 Role::Window(Box::new(WindowCoordinator::new(&terms)))
             }
-            _ => Role::Ranked(RankedCoordinator::new(&terms)),
+            _ => Role::Ranked(Box::new(RankedCoordinator::new(&terms))),
         };
         let collected = Collected::new(Arc::clone(&terms));
         Ok(Self {

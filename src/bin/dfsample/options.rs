@@ -68,6 +68,15 @@ pub struct Options {
     /// Report object store requests: disabled, summary or trace
     #[arg(long, default_value_t = InstrumentedObjectStoreMode::Disabled, value_name = "MODE")]
     pub object_store_profiling: InstrumentedObjectStoreMode,
+
+    /// Run queries on the Ballista cluster with this scheduler
+    #[cfg(feature = "ballista")]
+    #[arg(long, value_name = "df://HOST:PORT")]
+    pub remote: Option<String>,
+
+    #[cfg(feature = "ballista")]
+    #[command(subcommand)]
+    pub server: Option<crate::servers::Server>,
 }
 
 fn parse_bytes(text: &str) -> Result<usize, String> {

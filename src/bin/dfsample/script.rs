@@ -1,8 +1,30 @@
-//! Reads SQL files as editors save them.
+//! Reads SQL files as editors save them, and checks scripts before they run.
 
 use std::path::Path;
 
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::{Result, exec_datafusion_err, plan_err};
+use datafusion::sql::parser::{DFParser, Statement};
+use datafusion::sql::sqlparser::ast::{self, FromTable, TableFactor};
+
+/// DataFusion plans a DELETE from the table's name alone, and so would delete every row.
+pub fn refuse_sampled_delete(sql: &str) -> Result<()> {
+    // Whatever does not parse here is reported when it is run.
+    for statement in DFParser::parse_sql(sql).unwrap_or_default() {
+        if let Statement::Statement(statement) = statement
+            && let ast::Statement::Delete(delete) = *statement
+            && let FromTable::WithFromKeyword(tables) | FromTable::WithoutKeyword(tables) =
+                delete.from
+            && tables
+                .iter()
+                .any(|table| matches!(table.relation, TableFactor::Table { sample: Some(_), .. }))
+        {
+            return plan_err!(
+                "a sample cannot be part of Delete: store the sampled keys in a table first"
+            );
+        }
+    }
+    Ok(())
+}
 
 /// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn read(path: &Path) -> Result<String> {

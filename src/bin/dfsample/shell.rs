@@ -21,6 +21,10 @@ use datafusion_cli::object_storage::{StdinCarriesCommands, is_stdin_location};
 use datafusion_cli::pool_type::PoolType;
 use datafusion_cli::print_options::PrintOptions;
 
+use datafusion_cli::cli_context::CliSessionContext;
+use datafusion_cli::print_format::PrintFormat;
+
+use crate::flat_output::FlatOutput;
 use crate::options::Options;
 use crate::script;
 
@@ -86,7 +90,13 @@ async fn session(
 ) -> Result<SessionContext> {
     let runtime = options.runtime().with_object_store_registry(stores).build_arc()?;
     let caches = Arc::clone(&runtime.cache_manager);
-    let mut ctx = SessionContext::new_with_config_rt(options.config()?, runtime).enable_url_table();
+    let ctx = SessionContext::new_with_config_rt(options.config()?, runtime);
+    #[cfg(feature = "ballista")]
+    let ctx = match &options.remote {
+        Some(url) => datafusion_sampling::cluster::connect(url, ctx.state()).await?,
+        None => ctx,
+    };
+    let mut ctx = ctx.enable_url_table();
     datafusion_sampling::register_all(&mut ctx)?;
     ctx.refresh_catalogs().await?;
     let catalogs = Arc::clone(ctx.state().catalog_list());
@@ -124,7 +134,14 @@ pub async fn run(options: Options) -> Result<()> {
         if options.is_interactive() { options.startup_files() } else { options.file.clone() };
     let scripts = files.iter().map(|file| script::read(file)).collect::<Result<Vec<_>>>()?;
     if !options.is_interactive() {
-        return exec_from_commands(&ctx, [scripts, options.command].concat(), &print).await;
+        let flat = FlatOutput(ctx.clone());
+        let is_flat = matches!(format, PrintFormat::Csv | PrintFormat::Tsv);
+        let session: &dyn CliSessionContext = if is_flat { &flat } else { &ctx };
+        for sql in [scripts, options.command].concat() {
+            script::refuse_sampled_delete(&sql)?;
+            exec_from_commands(session, vec![sql], &print).await?;
+        }
+        return Ok(());
     }
     // A broken startup file should not keep anyone from the prompt.
     if let Err(error) = exec_from_commands(&ctx, scripts, &print).await {

@@ -1,0 +1,225 @@
+//! Carries a sampled table from the client to the scheduler.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Result, TableReference, exec_datafusion_err};
+use datafusion::datasource::file_format::FileFormatFactory;
+use datafusion::execution::TaskContext;
+use datafusion::logical_expr::{
+    AggregateUDF, Expr, Extension, HigherOrderUDF, LogicalPlan, ScalarUDF, WindowUDF,
+};
+use datafusion_proto::bytes::{
+    logical_plan_from_bytes_with_extension_codec, logical_plan_to_bytes_with_extension_codec,
+};
+use datafusion_proto::logical_plan::LogicalExtensionCodec;
+use datafusion_proto::logical_plan::from_proto::parse_expr;
+use datafusion_proto::logical_plan::to_proto::serialize_expr;
+use datafusion_proto::protobuf::LogicalExprNode;
+use prost::Message;
+
+use super::MAGIC;
+use crate::planner::pushdown::Need;
+use crate::planner::sample::{Method, Sample};
+use crate::planner::table::{Request, SampledTable};
+
+const METHODS: [Method; 4] = [Method::Function, Method::Rows, Method::Bernoulli, Method::System];
+
+#[derive(Clone, PartialEq, Message)]
+struct RowsMessage {
+    #[prost(uint32, tag = "1")]
+    method: u32,
+    #[prost(message, required, tag = "2")]
+    quantity: LogicalExprNode,
+    #[prost(message, optional, tag = "3")]
+    seed: Option<LogicalExprNode>,
+    #[prost(message, optional, tag = "4")]
+    weight: Option<LogicalExprNode>,
+    #[prost(message, optional, tag = "5")]
+    unit: Option<LogicalExprNode>,
+    #[prost(message, optional, tag = "6")]
+    row_id: Option<LogicalExprNode>,
+    #[prost(message, repeated, tag = "7")]
+    strata: Vec<LogicalExprNode>,
+    #[prost(bool, tag = "8")]
+    with_replacement: bool,
+    #[prost(string, optional, tag = "9")]
+    probability_column: Option<String>,
+    #[prost(bool, tag = "10")]
+    read_twice: bool,
+}
+
+/// Has `rows` for a sample of rows, `time` for a window's input, and neither for a uniform one's.
+#[derive(Clone, PartialEq, Message)]
+struct TableMessage {
+    #[prost(bytes = "bytes", tag = "1")]
+    source: bytes::Bytes,
+    #[prost(fixed64, tag = "2")]
+    fresh_seed: u64,
+    #[prost(message, optional, boxed, tag = "3")]
+    rows: Option<Box<RowsMessage>>,
+    #[prost(string, tag = "4")]
+    value: String,
+    #[prost(string, optional, tag = "5")]
+    time: Option<String>,
+    #[prost(string, optional, tag = "6")]
+    row_id: Option<String>,
+    #[prost(uint64, tag = "7")]
+    size: u64,
+    #[prost(bytes = "vec", tag = "8")]
+    ticks: Vec<u8>,
+}
+
+pub(super) fn damaged(cause: impl std::fmt::Display) -> datafusion::common::DataFusionError {
+    exec_datafusion_err!(
+        "a sample in the plan cannot be read, so check that every node runs the same release: {cause}"
+    )
+}
+
+#[derive(Debug)]
+pub struct Codec(pub Arc<dyn LogicalExtensionCodec>);
+
+impl Codec {
+    fn encode(&self, table: &SampledTable) -> Result<TableMessage> {
+        let base = TableMessage {
+            source: logical_plan_to_bytes_with_extension_codec(&table.source, self)?,
+            ..Default::default()
+        };
+        let expr = |expr: &Expr| -> Result<_> { Ok(serialize_expr(expr, self)?) };
+        Ok(match table.request.clone() {
+            Request::Rows { sample, fresh_seed, read_twice } => {
+                let [seed, weight, unit, row_id] =
+                    [&sample.seed, &sample.weight, &sample.unit, &sample.row_id]
+                        .map(|option| option.as_ref().map(expr).transpose());
+                let rows = RowsMessage {
+                    method: METHODS
+                        .iter()
+                        .position(|method| *method == sample.method)
+                        .unwrap_or_default() as u32,
+                    quantity: expr(&sample.quantity)?,
+                    seed: seed?,
+                    weight: weight?,
+                    unit: unit?,
+                    row_id: row_id?,
+                    strata: sample.strata.iter().map(expr).collect::<Result<_>>()?,
+                    with_replacement: sample.with_replacement,
+                    probability_column: sample.probability_column,
+                    read_twice,
+                };
+                TableMessage { rows: Some(Box::new(rows)), fresh_seed, ..base }
+            }
+            Request::InputOf(Need::Uniform { value, size, seed }) => {
+                TableMessage { value, size: size as u64, fresh_seed: seed, ..base }
+            }
+            Request::InputOf(Need::Recent { value, time, row_id, ticks }) => TableMessage {
+                value,
+                time: Some(time),
+                row_id,
+                ticks: ticks.to_le_bytes().into(),
+                ..base
+            },
+        })
+    }
+
+    fn decode(&self, message: TableMessage, ctx: &TaskContext) -> Result<SampledTable> {
+        let TableMessage { source, fresh_seed, rows, value, time, row_id, size, ticks } = message;
+        let expr = |node: &LogicalExprNode| -> Result<_> { Ok(parse_expr(node, ctx, self)?) };
+        let request = match (rows, time) {
+            (Some(rows), _) => {
+                let [seed, weight, unit, row_id] =
+                    [&rows.seed, &rows.weight, &rows.unit, &rows.row_id]
+                        .map(|option| option.as_ref().map(expr).transpose());
+                let sample = Sample {
+                    method: *METHODS
+                        .get(rows.method as usize)
+                        .ok_or_else(|| damaged("unknown method"))?,
+                    quantity: expr(&rows.quantity)?,
+                    seed: seed?,
+                    weight: weight?,
+                    unit: unit?,
+                    row_id: row_id?,
+                    strata: rows.strata.iter().map(expr).collect::<Result<_>>()?,
+                    with_replacement: rows.with_replacement,
+                    probability_column: rows.probability_column,
+                };
+                Request::Rows { sample: Box::new(sample), fresh_seed, read_twice: rows.read_twice }
+            }
+            (None, Some(time)) => {
+                let ticks = i128::from_le_bytes(ticks[..].try_into().map_err(damaged)?);
+                Request::InputOf(Need::Recent { value, time, row_id, ticks })
+            }
+            (None, None) => {
+                Request::InputOf(Need::Uniform { value, size: size as usize, seed: fresh_seed })
+            }
+        };
+        SampledTable::new(
+            logical_plan_from_bytes_with_extension_codec(&source, ctx, self)?,
+            request,
+        )
+    }
+}
+
+/// Passes calls on to the codec underneath.
+macro_rules! delegate {
+    ($($call:ident($($argument:ident: $type:ty),*) -> $output:ty;)*) => {$(
+        fn $call(&self, $($argument: $type),*) -> Result<$output> {
+            self.0.$call($($argument),*)
+        }
+    )*};
+}
+
+/// The calls for functions, which both kinds of codec have.
+macro_rules! delegate_functions {
+    () => {
+        delegate! {
+            try_decode_udf(name: &str, bytes: &[u8]) -> Arc<ScalarUDF>;
+            try_encode_udf(function: &ScalarUDF, bytes: &mut Vec<u8>) -> ();
+            try_decode_udaf(name: &str, bytes: &[u8]) -> Arc<AggregateUDF>;
+            try_encode_udaf(function: &AggregateUDF, bytes: &mut Vec<u8>) -> ();
+            try_decode_udwf(name: &str, bytes: &[u8]) -> Arc<WindowUDF>;
+            try_encode_udwf(function: &WindowUDF, bytes: &mut Vec<u8>) -> ();
+            try_decode_higher_order_function(name: &str, bytes: &[u8]) -> Arc<HigherOrderUDF>;
+            try_encode_higher_order_function(function: &HigherOrderUDF, bytes: &mut Vec<u8>) -> ();
+        }
+    };
+}
+pub(super) use {delegate, delegate_functions};
+
+impl LogicalExtensionCodec for Codec {
+    fn try_encode_table_provider(
+        &self,
+        name: &TableReference,
+        table: Arc<dyn TableProvider>,
+        bytes: &mut Vec<u8>,
+    ) -> Result<()> {
+        match table.downcast_ref::<SampledTable>() {
+            Some(table) => bytes.extend([MAGIC, &self.encode(table)?.encode_to_vec()].concat()),
+            None => self.0.try_encode_table_provider(name, table, bytes)?,
+        }
+        Ok(())
+    }
+
+    fn try_decode_table_provider(
+        &self,
+        bytes: &[u8],
+        name: &TableReference,
+        schema: SchemaRef,
+        ctx: &TaskContext,
+    ) -> Result<Arc<dyn TableProvider>> {
+        match bytes.strip_prefix(MAGIC) {
+            Some(ours) => {
+                Ok(Arc::new(self.decode(TableMessage::decode(ours).map_err(damaged)?, ctx)?))
+            }
+            None => self.0.try_decode_table_provider(bytes, name, schema, ctx),
+        }
+    }
+
+    delegate! {
+        try_decode(bytes: &[u8], inputs: &[LogicalPlan], ctx: &TaskContext) -> Extension;
+        try_encode(node: &Extension, bytes: &mut Vec<u8>) -> ();
+        try_decode_file_format(bytes: &[u8], ctx: &TaskContext) -> Arc<dyn FileFormatFactory>;
+        try_encode_file_format(bytes: &mut Vec<u8>, format: Arc<dyn FileFormatFactory>) -> ();
+    }
+    delegate_functions!();
+}

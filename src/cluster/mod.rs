@@ -1,0 +1,126 @@
+//! Running on an Apache DataFusion Ballista cluster.
+//!
+//! Pass the scheduler's and each executor's configuration through [`configure_scheduler`] and
+//! [`configure_executor`], and make the client's session with [`connect`]. Each keeps the codecs,
+//! functions and session builder that the deployment already has.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballista::prelude::SessionContextExt;
+use ballista_core::extension::SessionConfigExt;
+use ballista_core::registry::BallistaFunctionRegistry;
+use ballista_core::serde::{BallistaLogicalExtensionCodec, BallistaPhysicalExtensionCodec};
+use ballista_core::utils::{default_config_producer, default_session_builder};
+use ballista_executor::executor_process::ExecutorProcessConfig;
+use ballista_scheduler::config::SchedulerConfig;
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::execution::SessionState;
+use datafusion::prelude::SessionContext;
+use datafusion_proto::logical_plan::LogicalExtensionCodec;
+use datafusion_proto::physical_plan::PhysicalExtensionCodec;
+
+use crate::functions::{aggregate_functions, scalar_functions};
+use crate::planner::SamplingOptions;
+use crate::register::{register_all, register_functions};
+
+mod logical_codec;
+mod physical_codec;
+
+/// Tells our encodings from those of the codec underneath.
+const MAGIC: &[u8] = b"datafusion-sampling/1\0";
+const CONNECT_WAIT: Duration = Duration::from_secs(5);
+
+/// A codec for logical plans that hold samples. The rest goes to `inner`, or to Ballista's own.
+pub fn logical_codec(
+    inner: Option<Arc<dyn LogicalExtensionCodec>>,
+) -> Arc<dyn LogicalExtensionCodec> {
+    Arc::new(logical_codec::Codec(
+        inner.unwrap_or_else(|| Arc::new(BallistaLogicalExtensionCodec::default())),
+    ))
+}
+
+/// A codec for physical plans that hold samples. The rest goes to `inner`, or to Ballista's own.
+pub fn physical_codec(
+    inner: Option<Arc<dyn PhysicalExtensionCodec>>,
+) -> Arc<dyn PhysicalExtensionCodec> {
+    Arc::new(physical_codec::Codec(
+        inner.unwrap_or_else(|| Arc::new(BallistaPhysicalExtensionCodec::default())),
+    ))
+}
+
+/// The functions of `inner`, or Ballista's own, and the sampling functions.
+pub fn function_registry(inner: Option<&BallistaFunctionRegistry>) -> BallistaFunctionRegistry {
+    let mut registry =
+        inner.map_or_else(BallistaFunctionRegistry::default, |inner| BallistaFunctionRegistry {
+            scalar_functions: inner.scalar_functions.clone(),
+            aggregate_functions: inner.aggregate_functions.clone(),
+            window_functions: inner.window_functions.clone(),
+            higher_order_functions: inner.higher_order_functions.clone(),
+        });
+    registry.aggregate_functions.extend(
+        aggregate_functions().into_iter().map(|function| (function.name().into(), function)),
+    );
+    registry
+        .scalar_functions
+        .extend(scalar_functions().into_iter().map(|function| (function.name().into(), function)));
+    registry
+}
+
+/// Lets a scheduler plan samples.
+pub fn configure_scheduler(config: SchedulerConfig) -> SchedulerConfig {
+    let produce_config =
+        config.override_config_producer.unwrap_or_else(|| Arc::new(default_config_producer));
+    let build_session =
+        config.override_session_builder.unwrap_or_else(|| Arc::new(default_session_builder));
+    SchedulerConfig {
+        override_config_producer: Some(Arc::new(move || {
+            produce_config().with_option_extension(SamplingOptions::default())
+        })),
+        override_session_builder: Some(Arc::new(move |config| {
+            let mut state = build_session(config)?;
+            register_functions(&mut state).map(|()| state)
+        })),
+        override_logical_codec: Some(logical_codec(config.override_logical_codec)),
+        override_physical_codec: Some(physical_codec(config.override_physical_codec)),
+        ..config
+    }
+}
+
+/// Lets an executor run samples.
+pub fn configure_executor(config: ExecutorProcessConfig) -> ExecutorProcessConfig {
+    ExecutorProcessConfig {
+        override_function_registry: Some(Arc::new(function_registry(
+            config.override_function_registry.as_deref(),
+        ))),
+        override_logical_codec: Some(logical_codec(config.override_logical_codec)),
+        override_physical_codec: Some(physical_codec(config.override_physical_codec)),
+        ..config
+    }
+}
+
+/// A session with everything registered, whose queries run on the scheduler at `df://host:port`.
+///
+/// # Errors
+/// If nothing answers there within 5 seconds.
+pub async fn connect(url: &str, mut state: SessionState) -> Result<SessionContext> {
+    let address = url.strip_prefix("df://").map(|address| address.trim_end_matches('/'));
+    let address = address.filter(|address| {
+        address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+    });
+    let address = address.ok_or_else(|| {
+        exec_datafusion_err!("the scheduler's URL is '{url}', but must be df://HOST:PORT")
+    })?;
+    let reached = tokio::time::timeout(CONNECT_WAIT, tokio::net::TcpStream::connect(address)).await;
+    reached
+        .map_err(std::io::Error::from)
+        .flatten()
+        .map_err(|cause| exec_datafusion_err!("cannot reach a scheduler at {url}: {cause}"))?;
+
+    let config = state.config().clone();
+    let codec = logical_codec(Some(config.ballista_logical_extension_codec()));
+    *state.config_mut() = config.with_ballista_logical_extension_codec(codec);
+    let mut ctx = SessionContext::remote_with_state(url, state).await?;
+    register_all(&mut ctx)?;
+    Ok(ctx)
+}
