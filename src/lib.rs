@@ -18,3 +18,11 @@ pub use columns::times::TimeWindow;
 pub use live::shared::Shared;
 pub use planner::dataframe::{SampleDataFrame, SampleRows};
 pub use register::register_all;
+
+#[cfg(test)]
+extern crate self as datafusion_sampling;
+#[cfg(test)]
+mod distribution_tests;
+#[cfg(test)]
+#[path = "../tests/integration/support/mod.rs"]
+mod support;

@@ -24,6 +24,7 @@ use crate::functions::{aggregate_functions, scalar_functions};
 use crate::planner::SamplingOptions;
 use crate::register::{register_all, register_functions};
 
+mod hint;
 mod logical_codec;
 mod physical_codec;
 
@@ -58,6 +59,10 @@ pub fn function_registry(inner: Option<&BallistaFunctionRegistry>) -> BallistaFu
             window_functions: inner.window_functions.clone(),
             higher_order_functions: inner.higher_order_functions.clone(),
         });
+    // Samples are lists, and Ballista's default registry has no list functions.
+    for (name, function) in SessionContext::new().state().scalar_functions() {
+        registry.scalar_functions.entry(name.clone()).or_insert_with(|| Arc::clone(function));
+    }
     registry.aggregate_functions.extend(
         aggregate_functions().into_iter().map(|function| (function.name().into(), function)),
     );
@@ -120,7 +125,13 @@ pub async fn connect(url: &str, mut state: SessionState) -> Result<SessionContex
     let config = state.config().clone();
     let codec = logical_codec(Some(config.ballista_logical_extension_codec()));
     *state.config_mut() = config.with_ballista_logical_extension_codec(codec);
-    let mut ctx = SessionContext::remote_with_state(url, state).await?;
+    let remote = SessionContext::remote_with_state(url, state).await?;
+    let (session_id, planner) = (remote.session_id(), Arc::clone(remote.state().query_planner()));
+    let state = remote
+        .into_state_builder()
+        .with_session_id(session_id)
+        .with_query_planner(Arc::new(hint::HintingPlanner(planner)));
+    let mut ctx = SessionContext::new_with_state(state.build());
     register_all(&mut ctx)?;
     Ok(ctx)
 }

@@ -61,6 +61,9 @@ impl TableFunctionImpl for TableLookup {
         let Some(schema) = catalog.and_then(|catalog| catalog.schema(&name.schema)) else {
             return Err(missing);
         };
-        wait_for(async move { schema.table(&name.table).await })?.ok_or(missing)
+        let source = format!("sample_rows: cannot open '{}'", name.table);
+        wait_for(async move { schema.table(&name.table).await })
+            .map_err(|cause| cause.context(source))?
+            .ok_or(missing)
     }
 }

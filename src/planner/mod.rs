@@ -4,8 +4,10 @@
 //! [`table::SampledTable`], which no optimizer rule looks into, and that table's `scan` picks one
 //! of the [`paths`]. So a session needs no query planner of ours.
 
+use datafusion::catalog::Session;
 use datafusion::common::config::{ConfigExtension, ConfigOptions};
-use datafusion::common::extensions_options;
+use datafusion::common::{Result, extensions_options, plan_datafusion_err};
+use datafusion::execution::SessionState;
 
 mod chain;
 pub(crate) mod dataframe;
@@ -36,6 +38,13 @@ extensions_options! {
 
 impl ConfigExtension for SamplingOptions {
     const PREFIX: &'static str = "sampling";
+}
+
+fn session_state(session: &dyn Session) -> Result<&SessionState> {
+    session
+        .as_any()
+        .downcast_ref()
+        .ok_or_else(|| plan_datafusion_err!("sampling needs DataFusion's own SessionState"))
 }
 
 fn pushdown_is_on(config: &ConfigOptions) -> bool {

@@ -66,7 +66,8 @@ impl SampleNode {
             read_twice: reads.times > 1,
         };
         let table = provider_as_source(Arc::new(SampledTable::new(self.input, request)?));
-        let scan = LogicalPlanBuilder::scan("sample", table, None)?;
+        // DataFusion takes scans of one name for the same scan, and would run equal subqueries once.
+        let scan = LogicalPlanBuilder::scan(format!("sample#{}", reads.number), table, None)?;
         let renamed = scan.schema().columns().into_iter().zip(self.schema.iter());
         let columns: Vec<_> = renamed
             .map(|(column, (table, field))| {
@@ -144,6 +145,8 @@ impl UserDefinedLogicalNodeCore for SampleNode {
 /// How often one run of a query reads a clause, and that run's seed for it.
 #[derive(Clone, Copy)]
 struct Reads {
+    /// Counts the query's clauses from 1.
+    number: usize,
     times: usize,
     seed: u64,
 }
@@ -151,9 +154,10 @@ struct Reads {
 fn count_reads(plan: &LogicalPlan, reads: &mut HashMap<u64, Reads>) -> Result<()> {
     plan.apply_with_subqueries(|plan| {
         if let Some(node) = SampleNode::of(plan) {
+            let number = reads.len() + 1;
             reads
                 .entry(node.clause)
-                .or_insert_with(|| Reads { times: 0, seed: entropy() })
+                .or_insert_with(|| Reads { number, times: 0, seed: entropy() })
                 .times += 1;
             // A sample of units reads its source once for the keys and once for the rows.
             if node.sample.unit.is_some() {

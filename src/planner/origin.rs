@@ -18,6 +18,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::{StreamExt, TryStreamExt};
 
 use super::footers::{parquet_source, read_footer};
+use super::session_state;
 
 const PLACES_PER_FILE: u64 = 1 << 40;
 
@@ -83,7 +84,10 @@ fn of_unknown_length(parts: usize) -> Vec<Block> {
 impl Origin {
     /// `None` if the table's rows have no stable order that we know of.
     pub async fn of(session: &dyn Session, table: &dyn TableProvider) -> Result<Option<Self>> {
-        let scan = table.scan(session, None, &[], None).await?;
+        // The footers are read below, and DataFusion's own error would not name a damaged file.
+        let mut state = session_state(session)?.clone();
+        state.config_mut().options_mut().execution.collect_statistics = false;
+        let scan = table.scan(&state, None, &[], None).await?;
         if let Some(config) = file_config(&scan) {
             return Self::of_files(session, config).await;
         }

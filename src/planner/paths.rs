@@ -30,9 +30,7 @@ const COST_OF_A_TOUCHED_PAGE: f64 = 0.8;
 
 /// A copy of the session that leaves physical optimization to the outer query.
 fn inner_state(session: &dyn Session) -> Result<SessionState> {
-    let state = session.as_any().downcast_ref::<SessionState>();
-    let state = state
-        .ok_or_else(|| plan_datafusion_err!("sampling needs DataFusion's own SessionState"))?;
+    let state = super::session_state(session)?;
     let builder =
         SessionStateBuilder::new_from_existing(state.clone()).with_physical_optimizer_rules(vec![]);
     let mut inner = builder.build();

@@ -50,7 +50,7 @@ impl Collected {
 
     /// Checks a site's state and files it. Returns it, unless the protocol has none.
     pub fn add(&mut self, site: &str, message: &SiteState) -> Result<Option<ArrayRef>> {
-        if matches!(self.terms.goal, Goal::TotalWeight { .. }) {
+        if self.terms.goal == Goal::TotalWeight {
             return Ok(None);
         }
         let state =

@@ -320,9 +320,10 @@ impl Coordinator {
                     )?,
                 );
             }
-            (Role::Ranked(role), Goal::TotalWeight { .. }) => {
+            (Role::Ranked(role), Goal::TotalWeight) => {
+                // The last priority is the `s`-th arrival of a Poisson process whose rate is the total.
                 let total = role.sample.last().map_or(0.0, |last| {
-                    libm::exp2(libm::log2(self.terms.spec.size as f64) - log2_of(last.key))
+                    libm::exp2(libm::log2(self.terms.spec.size as f64 - 1.0) - log2_of(last.key))
                 });
                 return one("total_weight", Arc::new(Float64Array::from(vec![total])));
             }
@@ -358,7 +359,7 @@ impl Coordinator {
     /// # Errors
     /// For [`Protocol::total_weight`], which has no stored state.
     pub fn state(&self) -> Result<RecordBatch> {
-        if matches!(self.terms.goal, Goal::TotalWeight { .. }) {
+        if self.terms.goal == Goal::TotalWeight {
             return exec_err!(
                 "Protocol::total_weight has no stored state: use snapshot to keep it"
             );

@@ -8,7 +8,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::ranked::Rank;
+use super::terms::Terms;
 use crate::sampler::priority::{key_of_log2, log2_of};
+use crate::sketch::spec::Kind;
 
 pub fn level_of(weight: f64, ratio: f64) -> i32 {
     (libm::log2(weight) / libm::log2(ratio)).floor() as i32
@@ -27,6 +29,7 @@ pub fn widest_saturated(saturated: &[i32], ratio: f64) -> (f64, f64) {
 pub struct Levels {
     size: usize,
     ratio: f64,
+    rows_to_saturate: f64,
     weighted: bool,
     pub counts: BTreeMap<i32, u64>,
     /// The first `size` rows of saturated levels, and of the others.
@@ -41,11 +44,12 @@ fn insert_bounded(set: &mut BTreeSet<Rank>, rank: Rank, size: usize) {
 }
 
 impl Levels {
-    pub fn new(size: usize, ratio: f64, weighted: bool) -> Self {
+    pub fn new(terms: &Terms) -> Self {
         Self {
-            size,
-            ratio,
-            weighted,
+            size: terms.spec.size,
+            ratio: terms.ratio,
+            rows_to_saturate: terms.rows_to_saturate(),
+            weighted: terms.spec.kind == Kind::Weighted,
             counts: BTreeMap::new(),
             released: BTreeSet::new(),
             withheld: BTreeSet::new(),
@@ -57,9 +61,7 @@ impl Levels {
     }
 
     fn is_saturated(&self, level: i32) -> bool {
-        self.counts
-            .get(&level)
-            .is_some_and(|count| *count as f64 >= 4.0 * self.ratio * self.size as f64)
+        self.counts.get(&level).copied().unwrap_or(0) as f64 >= self.rows_to_saturate
     }
 
     pub fn count(&mut self, level: i32, rows: u64) {

@@ -21,8 +21,7 @@ pub struct RankedCoordinator {
 impl RankedCoordinator {
     pub fn new(terms: &Terms) -> Self {
         let (kind, size) = (terms.spec.kind, terms.spec.size);
-        let levels =
-            (!kind.is_distinct()).then(|| Levels::new(size, terms.ratio, kind == Kind::Weighted));
+        let levels = (!kind.is_distinct()).then(|| Levels::new(terms));
         Self { sample: Ranked::new(size, &terms.value_type()), levels }
     }
 

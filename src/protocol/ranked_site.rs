@@ -71,7 +71,7 @@ impl RankedSite {
         let Some(threshold) = threshold else { return Ok(()) };
         let wanted: Vec<Rank> =
             entered.into_iter().filter(|rank| rank.key <= threshold.bound()).collect();
-        if !self.terms.spec.kind.is_distinct() {
+        if self.terms.rows_to_saturate() > 0.0 {
             self.count_early(rows, &wanted, threshold);
         }
         self.unsent.extend(wanted);
@@ -97,22 +97,23 @@ impl RankedSite {
                 (rank.site, rank.ordinal) = (self.site, first + u64::from(candidate.row));
             }
             match self.terms.goal {
-                Goal::TotalWeight { copies } => self.insert_copies(rank, candidate.row, copies),
+                Goal::TotalWeight => self.insert_copies(rank, candidate.row),
                 _ => _ = self.own.insert(rank, candidate.row),
             }
         }
         Ok(())
     }
 
-    /// Draws the priorities of a row's copies in ascending order, and stops at the first that is
-    /// too large. They are all multiplied by `copies`, which makes the first the row's own.
-    fn insert_copies(&mut self, first: Rank, row: u32, copies: f64) {
+    /// Draws the priorities of a row's copies in ascending order, up to the first that is too large.
+    ///
+    /// The paper makes `s / (2 epsilon)` copies, which understates one dominant row by a whole
+    /// `epsilon`. Endless copies are a Poisson process: they cost no more, and have no bias.
+    fn insert_copies(&mut self, first: Rank, row: u32) {
         let mut rank = Rank { tie: 0, ..first };
         let mut elapsed = times_weight(first.key, first.weight());
-        while self.own.insert(rank, row) && ((rank.tie + 1) as f64) < copies {
+        while self.own.insert(rank, row) {
             rank.tie += 1;
-            elapsed +=
-                exponential(derive(first.key, rank.tie)) * copies / (copies - rank.tie as f64);
+            elapsed += exponential(derive(first.key, rank.tie));
             rank.key = weighted_key(elapsed, first.weight());
         }
     }
@@ -124,14 +125,11 @@ impl RankedSite {
         let level = |weight: f64| {
             if rows.weights.is_some() { level_of(weight, threshold.ratio) } else { 0 }
         };
-        let copies =
-            if let Goal::TotalWeight { copies } = self.terms.goal { copies as u64 } else { 1 };
         match &rows.weights {
             Some(weights) => {
                 let (low, high) = widest_saturated(&threshold.saturated, threshold.ratio);
                 for_each_live(masks::outside(&weights.values, low, high), &rows.live, |row| {
-                    let count = early.entry(level(weights.values[row])).or_default();
-                    *count = count.saturating_add(copies);
+                    *early.entry(level(weights.values[row])).or_default() += 1;
                 });
             }
             None => _ = early.insert(0, rows.live_count() as u64),

@@ -162,7 +162,7 @@ impl Site {
             return Ok(report.map(Body::Report));
         }
         let state = match &mut self.role {
-            _ if matches!(self.terms.goal, Goal::TotalWeight { .. }) => vec![],
+            _ if self.terms.goal == Goal::TotalWeight => vec![],
             Role::Ranked(site) => encode_columns(vec![site.state()?])?,
             Role::Window(site) => encode_columns(vec![site.own.kept.result(1)?])?,
             Role::Count { sketch, .. } => encode_columns(vec![sketch.result(1)?])?,

@@ -19,18 +19,9 @@ use crate::sketch::spec::{Kind, MAX_SIZE, Spec, check_size};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Goal {
     Sample,
-    HeavyHitters {
-        count: usize,
-    },
-    /// Each row counts as this many copies of itself.
-    TotalWeight {
-        copies: f64,
-    },
-    OrCount {
-        shape: Shape,
-        position: usize,
-        bits: usize,
-    },
+    HeavyHitters { count: usize },
+    TotalWeight,
+    OrCount { shape: Shape, position: usize, bits: usize },
 }
 
 #[derive(Debug)]
@@ -102,14 +93,8 @@ impl Terms {
             Question::TotalWeight { weight, accuracy } => {
                 let size = accuracy
                     .size(|epsilon, delta| -10.0 * libm::log(delta) / (epsilon * epsilon))?;
-                let copies = (size as f64 / (2.0 * accuracy.epsilon).min(1.0)).ceil();
-                (
-                    "total_weight",
-                    Kind::Weighted,
-                    size,
-                    weight_column(weight)?,
-                    Goal::TotalWeight { copies },
-                )
+
+                ("total_weight", Kind::Weighted, size, weight_column(weight)?, Goal::TotalWeight)
             }
             Question::OrCount { position, bits, accuracy } => {
                 let (epsilon, delta) = accuracy.checked()?;
@@ -151,7 +136,7 @@ impl Terms {
         };
         let values = match (goal, columns) {
             (Goal::OrCount { position, .. }, _) => vec![position],
-            (Goal::TotalWeight { .. }, _) => measure.into_iter().collect(),
+            (Goal::TotalWeight, _) => measure.into_iter().collect(),
             (_, Some(columns)) => find_all("value", columns)?,
             _ => (0..schema.fields().len())
                 .filter(|column| window.is_none() || Some(*column) != measure)
@@ -184,7 +169,7 @@ impl Terms {
             Goal::OrCount { shape, bits, .. } => {
                 (format!("{} x {}", shape.instances, shape.capacity), Some(bits))
             }
-            Goal::TotalWeight { copies } => (format!("{size} x {copies}"), measure),
+
             _ => (size.to_string(), measure),
         };
         let terms = [
@@ -239,6 +224,12 @@ impl Terms {
             }
         }
         Ok(())
+    }
+
+    /// The rows that a level withholds. A row with endless copies saturates its level alone.
+    pub fn rows_to_saturate(&self) -> f64 {
+        let has_levels = !self.spec.kind.is_distinct() && self.goal != Goal::TotalWeight;
+        if has_levels { 4.0 * self.ratio * self.spec.size as f64 } else { 0.0 }
     }
 
     pub fn value_type(&self) -> DataType {

@@ -6,6 +6,7 @@ use clap::Parser;
 
 mod flat_output;
 mod options;
+mod path_tables;
 mod script;
 #[cfg(feature = "ballista")]
 mod servers;

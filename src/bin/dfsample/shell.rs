@@ -96,7 +96,8 @@ async fn session(
         Some(url) => datafusion_sampling::cluster::connect(url, ctx.state()).await?,
         None => ctx,
     };
-    let mut ctx = ctx.enable_url_table();
+    let mut ctx = ctx;
+    crate::path_tables::enable(&ctx);
     datafusion_sampling::register_all(&mut ctx)?;
     ctx.refresh_catalogs().await?;
     let catalogs = Arc::clone(ctx.state().catalog_list());

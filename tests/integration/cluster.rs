@@ -1,0 +1,248 @@
+//! A real scheduler and executor processes, on loopback.
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
+use datafusion::prelude::{SessionConfig, SessionContext};
+
+use crate::live::{LONG, eventually};
+use crate::repeatable::{CALLS, DATA};
+use crate::rows::{SEEDED, create_table, write_table};
+use crate::shell::dfsample;
+use crate::states::STATES;
+use crate::support::Process;
+use crate::support::sql::{assert_fails, integers, query, session, text, try_query};
+
+/// Starts a server, and returns it with the address that it prints.
+fn start(arguments: &[&str]) -> (Process, String) {
+    let mut process = Process(dfsample().args(arguments).stdout(Stdio::piped()).spawn().unwrap());
+    let line = BufReader::new(process.0.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
+    (process, line.rsplit(' ').next().unwrap().to_owned())
+}
+
+struct Cluster {
+    /// The executors, and then the scheduler.
+    servers: Vec<Process>,
+    address: String,
+    folder: tempfile::TempDir,
+    ctx: SessionContext,
+}
+
+impl Cluster {
+    async fn start(executors: usize) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let (scheduler, address) =
+            start(&["scheduler", "--bind", "127.0.0.1:0", "--executor-timeout", "10"]);
+        let work = |index| folder.path().join(format!("work{index}")).display().to_string();
+        let executor = |index| {
+            start(&[
+                "executor",
+                "--scheduler",
+                &address,
+                "--cores",
+                "1",
+                "--work-dir",
+                &work(index),
+            ])
+            .0
+        };
+        let servers = (0..executors).map(executor).chain([scheduler]).collect();
+        let state =
+            SessionContext::new_with_config(SessionConfig::new().with_target_partitions(4)).state();
+        let ctx = datafusion_sampling::cluster::connect(&format!("df://{address}"), state)
+            .await
+            .unwrap()
+            .enable_url_table();
+        Self { servers, address, folder, ctx }
+    }
+
+    /// The bytes of the shuffle files that one executor has written.
+    fn shuffled(&self, executor: usize) -> u64 {
+        fn size(path: &Path) -> u64 {
+            match std::fs::read_dir(path) {
+                Ok(entries) => entries.flatten().map(|entry| size(&entry.path())).sum(),
+                Err(_) => path.metadata().map_or(0, |file| file.len()),
+            }
+        }
+        size(&self.folder.path().join(format!("work{executor}")))
+    }
+
+    /// Writes a query's rows as four files, and names them in this session and a local one.
+    async fn share(&self, local: &SessionContext, name: &str, rows: &str) {
+        let files = format!("{}/{name}", self.folder.path().display());
+        for part in 0..4 {
+            query(local, &format!("COPY (SELECT * FROM ({rows}) WHERE id % 4 = {part} ORDER BY id) TO '{files}/{part}.parquet' OPTIONS (max_row_group_size 5000)")).await;
+        }
+        for ctx in [local, &self.ctx] {
+            query(
+                ctx,
+                &format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{files}/'"),
+            )
+            .await;
+        }
+    }
+
+    fn stop_cleanly(mut self) {
+        for server in &mut self.servers {
+            assert!(
+                Command::new("kill")
+                    .args(["-TERM", &server.0.id().to_string()])
+                    .status()
+                    .unwrap()
+                    .success()
+            );
+            assert!(server.0.wait().unwrap().success());
+        }
+        assert_eq!(self.shuffled(0), 0);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn repeatable_queries_give_the_single_process_result() {
+    let (cluster, local) = (Cluster::start(2).await, session());
+    cluster.share(&local, "d", DATA).await;
+    write_table(&cluster.folder.path().join("t"), [0, 3000, 3000, 4300, 5000], 700, 40).await;
+    for ctx in [&local, &cluster.ctx] {
+        query(ctx, &create_table(&cluster.folder.path().join("t"))).await;
+    }
+    let calls = CALLS.join(", ");
+    let mut queries = vec![
+        format!("SELECT {calls} FROM d"),
+        format!("SELECT {calls} FROM d GROUP BY w ORDER BY w"),
+        "SELECT uniform_sample(v, 2, id) OVER (PARTITION BY w ORDER BY id ROWS 5 PRECEDING) FROM d WHERE id < 99 ORDER BY id".into(),
+        "SELECT window_sample(pad, id, 900, 3, id) FROM t".into(),
+        "SELECT array_length(uniform_sample(id, 7)) FROM t".into(),
+        "SELECT count(*), count(DISTINCT id) FROM t TABLESAMPLE (700 ROWS)".into(),
+        "SELECT count(*) FROM sample_rows((SELECT DISTINCT g, w FROM t), 2, strata => w)".into(),
+        "WITH s AS (SELECT id FROM t TABLESAMPLE (50 ROWS)) SELECT count(*) FROM s a JOIN s b ON a.id = b.id".into(),
+        format!("SELECT sample_values(s, 2), sample_items(s) FROM (SELECT {} s FROM d)", STATES[1]),
+    ];
+    queries.extend(STATES.map(|state| format!("SELECT sample_merge(s), sample_estimate(sample_merge(s)) FROM (SELECT {state} s FROM d GROUP BY w)")));
+    queries.extend(SEEDED.map(|source| format!("SELECT * FROM {source} ORDER BY id")));
+    for sql in &queries {
+        assert!(text(&cluster.ctx, sql).await == text(&local, sql).await, "{sql}");
+    }
+    assert!(
+        cluster.shuffled(0) > 0 && cluster.shuffled(1) > 0,
+        "both executors must have taken part"
+    );
+    assert_fails(
+        try_query(&cluster.ctx, "SELECT weighted_sample(v, w - 1, 2) FROM d").await,
+        "weighted_sample: weight is -1",
+    );
+
+    let remote = format!("df://{}", cluster.address);
+    let sql = format!(
+        "SELECT count(*) AS n FROM sample_rows('{}/d/*.parquet', 9, weight => w)",
+        cluster.folder.path().display()
+    );
+    assert_eq!(
+        dfsample()
+            .args(["-q", "--format", "csv", "--remote", &remote, "-c", &sql])
+            .output()
+            .unwrap()
+            .stdout,
+        b"n\n9\n"
+    );
+    cluster.stop_cleanly();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_states_are_shuffled_and_fresh_draws_are_independent() {
+    let (cluster, local) = (Cluster::start(2).await, session());
+    let mut shuffled = vec![];
+    for (table, rows) in [("small", 20_000), ("large", 200_000)] {
+        cluster
+            .share(&local, table, &format!("SELECT value AS id, value % 3 AS g FROM range({rows})"))
+            .await;
+        let before = cluster.shuffled(0) + cluster.shuffled(1);
+        query(&cluster.ctx, &format!("SELECT uniform_sample(id, 100), weighted_sample(id, id, 100), distinct_sample(id, 100) FROM {table} GROUP BY g")).await;
+        shuffled.push((cluster.shuffled(0) + cluster.shuffled(1) - before) as f64);
+    }
+    println!("shuffled bytes: {shuffled:?}");
+    assert!(shuffled[0] > 0.0 && shuffled[1] < 1.25 * shuffled[0], "{shuffled:?}");
+
+    // Row `id` is number `id / 4` of its file. Tasks that drew alike would pick the same numbers.
+    let samples = [
+        "(SELECT unnest(uniform_sample(id + 0, 400)) AS id FROM large)",
+        "(SELECT * FROM large WHERE g < 9) TABLESAMPLE (0.2 PERCENT)",
+    ];
+    for sample in samples {
+        let counts =
+            query(&cluster.ctx, &format!("SELECT count(*), count(DISTINCT id / 4) FROM {sample}"))
+                .await;
+        let [rows, numbers] = [0, 1].map(|column| integers(counts.column(column))[0]);
+        assert!(rows > 250 && numbers > rows - 25, "{numbers} of {rows}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn killing_an_executor_during_a_query_changes_nothing() {
+    let (mut cluster, local) = (Cluster::start(2).await, session());
+    cluster
+        .share(
+            &local,
+            "big",
+            "SELECT value AS id, value % 20000 AS g, 1 + value % 7 AS w FROM range(300000)",
+        )
+        .await;
+    let sql = "SELECT count(*), count(DISTINCT id), sum(id), distinct_sample(id, 5) FROM sample_rows(big, 3, strata => g, weight => w, seed => 1)";
+    let (expected, ctx) = (text(&local, sql).await, cluster.ctx.clone());
+    let running = tokio::spawn(async move { text(&ctx, sql).await });
+    // It dies holding output that a later stage needs, so its tasks must run again.
+    eventually(async || cluster.shuffled(0) + cluster.shuffled(1) > 0).await;
+    let busy = usize::from(cluster.shuffled(0) == 0);
+    assert!(!running.is_finished());
+    drop(cluster.servers.remove(busy));
+    assert_eq!(tokio::time::timeout(3 * LONG, running).await.unwrap().unwrap(), expected);
+    assert!(expected[0].starts_with("60000 60000 "));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_executor_without_the_functions_says_so() {
+    let cluster = Cluster::start(0).await;
+    cluster.share(&session(), "d", DATA).await;
+    let free_port =
+        || std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let stock = ExecutorProcessConfig {
+        scheduler_host: "127.0.0.1".into(),
+        scheduler_port: cluster.address.rsplit(':').next().unwrap().parse().unwrap(),
+        port: free_port(),
+        grpc_port: free_port(),
+        task_scheduling_policy: ballista_core::config::TaskSchedulingPolicy::PullStaged,
+        work_dir: Some(cluster.folder.path().display().to_string()),
+        ..ExecutorProcessConfig::default()
+    };
+    let executor = tokio::spawn(start_executor_process(Arc::new(stock)));
+    assert_eq!(text(&cluster.ctx, "SELECT sum(w) FROM d WHERE id < 3").await, ["3"]);
+    for sql in ["SELECT distinct_sample(v, 3) FROM d", "SELECT * FROM d TABLESAMPLE (3 ROWS)"] {
+        assert_fails(
+            tokio::time::timeout(LONG, try_query(&cluster.ctx, sql)).await.unwrap(),
+            "an executor lacks datafusion-sampling",
+        );
+    }
+    executor.abort();
+}
+
+#[test]
+fn a_missing_scheduler_is_a_clear_error() {
+    // Bound but not listening, so that no other test can take the port.
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let address = socket.local_addr().unwrap().to_string();
+    let cases: [(&[&str], _); 3] = [
+        (&["--remote", &format!("df://{address}"), "-c", "SELECT 1"], "cannot reach a scheduler"),
+        (&["executor", "--scheduler", &address], "cannot reach a scheduler"),
+        (&["--remote", "nonsense", "-c", "SELECT 1"], "must be df://HOST:PORT"),
+    ];
+    for (arguments, expected) in cases {
+        let output = dfsample().args(arguments).output().unwrap();
+        assert!(
+            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(expected),
+            "{output:?}"
+        );
+    }
+}

@@ -1,0 +1,135 @@
+//! The Arrow Flight transport, over loopback sockets.
+
+use std::process::{Command, Stdio};
+
+use datafusion::common::Result;
+use datafusion_sampling::live::flight::{FlightConnector, FlightListener, FlightListenerBuilder};
+use datafusion_sampling::live::{Coordinator, Protocol, Server, Site, SiteHandle};
+
+use crate::live::{LONG, eventually};
+use crate::network::{as_list, in_sql, rows};
+use crate::support::Process;
+use crate::support::sql::{assert_fails, texts};
+
+fn protocol() -> Protocol {
+    Protocol::weighted(rows(0..0).schema(), 300, "w").columns(["v"]).row_id(["id"])
+}
+
+async fn serve(
+    listener: FlightListenerBuilder,
+    coordinator: Coordinator,
+) -> (Server, std::net::SocketAddr) {
+    let listener = listener.bind().await.unwrap();
+    let address = listener.address();
+    (Server::spawn(coordinator, listener), address)
+}
+
+async fn send(connector: FlightConnector, name: &str, end: i64) -> Result<()> {
+    let site = SiteHandle::spawn(Site::new(&protocol(), name)?, connector);
+    site.push(rows(0..end)).await?;
+    tokio::time::timeout(LONG, site.flush())
+        .await
+        .expect("the site neither got through nor stopped")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn tokens_tls_and_the_size_limit_are_enforced() {
+    let [ours, other] =
+        [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap());
+    let listener = FlightListener::builder()
+        .token("secret")
+        .tls(ours.cert.pem(), ours.signing_key.serialize_pem())
+        .max_message_bytes(8000);
+    let (server, address) = serve(listener, Coordinator::new(&protocol()).unwrap()).await;
+    assert!(address.ip().is_loopback());
+    let secure = || FlightConnector::new(format!("https://{address}")).tls(ours.cert.pem());
+
+    assert_fails(send(secure(), "no token", 9).await, "its token is missing or wrong");
+    assert_fails(
+        send(secure().token("secreT"), "wrong token", 9).await,
+        "its token is missing or wrong",
+    );
+    assert_fails(
+        send(secure().tls(other.cert.pem()).token("secret"), "wrong authority", 9).await,
+        "cannot trust the coordinator",
+    );
+    assert_fails(
+        send(FlightConnector::new(format!("https://{address}")), "no authority", 9).await,
+        "https goes with tls",
+    );
+    assert_fails(
+        send(secure().token("secret"), "too large", 900).await,
+        "the limit is: 8000 bytes",
+    );
+    let plain = SiteHandle::spawn(
+        Site::new(&protocol(), "plain").unwrap(),
+        FlightConnector::new(format!("http://{address}")).token("secret"),
+    );
+    eventually(async || plain.trouble().is_some()).await;
+    assert_eq!(server.answer().await.unwrap().num_rows(), 0);
+
+    send(secure().token("secret"), "good", 20).await.unwrap();
+    assert_eq!(
+        as_list(&server.answer().await.unwrap()),
+        in_sql("weighted_sample(v, w, 300, id)", &[rows(0..20)]).await
+    );
+}
+
+const CHILD: &str = "SAMPLING_TEST_SITE";
+
+/// The test runs itself as the site's process, with the URL and a number of rows in [`CHILD`].
+#[tokio::test(flavor = "multi_thread")]
+async fn a_killed_site_and_a_restarted_coordinator_lose_nothing() {
+    if let Ok(orders) = std::env::var(CHILD) {
+        let (url, end) = orders.split_once(' ').unwrap();
+        let site =
+            SiteHandle::spawn(Site::new(&protocol(), "child").unwrap(), FlightConnector::new(url));
+        for start in (0..end.parse().unwrap()).step_by(100) {
+            site.push(rows(start..start + 100)).await.unwrap();
+        }
+        return tokio::time::sleep(2 * LONG).await;
+    }
+    let (server, address) =
+        serve(FlightListener::builder(), Coordinator::new(&protocol()).unwrap()).await;
+    let start_child = |end: i64| {
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        command
+            .args(["--exact", "flight::a_killed_site_and_a_restarted_coordinator_lose_nothing"])
+            .stdout(Stdio::null());
+        Process(command.env(CHILD, format!("http://{address} {end}")).spawn().unwrap())
+    };
+    let reaches = async |server: &Server, end: i64| {
+        let expected =
+            in_sql("weighted_sample(v, w, 300, id)", &[rows(0..end), rows(5000..5400)]).await;
+        eventually(async || as_list(&server.answer().await.unwrap()) == expected).await;
+    };
+    let steady = SiteHandle::spawn(
+        Site::new(&protocol(), "steady").unwrap(),
+        FlightConnector::new(format!("http://{address}")),
+    );
+    let child = start_child(500);
+    eventually(async || server.answer().await.unwrap().num_rows() > 0).await;
+    let snapshot = server.coordinator().with(Coordinator::snapshot).await.unwrap();
+    steady.push(rows(5000..5400)).await.unwrap();
+    reaches(&server, 500).await;
+
+    drop(child);
+    eventually(async || {
+        server.coordinator().with_blocking(|coordinator| coordinator.sites()) == ["steady"]
+    })
+    .await;
+    let _child = start_child(1500);
+    reaches(&server, 1500).await;
+
+    drop(server);
+    eventually(async || std::net::TcpListener::bind(address).is_ok()).await;
+    let (server, _) = serve(
+        FlightListener::builder().address(address),
+        Coordinator::restore(&protocol(), &snapshot).unwrap(),
+    )
+    .await;
+    reaches(&server, 1500).await;
+    let expected =
+        in_sql("weighted_sample_state(v, w, 300, id)", &[rows(0..1500), rows(5000..5400)]).await;
+    assert_eq!(texts(server.state(LONG).await.unwrap().column(0)), [expected]);
+}
