@@ -9,6 +9,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DataFusionError, Result, plan_datafusion_err, plan_err};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{Expr, LogicalPlan, ident, lit};
+use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::chain::{Chain, is_steady, reads_alike};
@@ -28,11 +29,12 @@ const GUESSED_STRATA: f64 = 100.0;
 /// What reading one row of a page costs, as a share of reading the page.
 const COST_OF_A_TOUCHED_PAGE: f64 = 0.8;
 
-/// A copy of the session that leaves physical optimization to the outer query.
+/// A copy of the session that only makes a physical plan valid, and leaves optimizing it to the
+/// outer query. Some rules cannot run twice: Ballista's cut a plan into stages.
 fn inner_state(session: &dyn Session) -> Result<SessionState> {
     let state = super::session_state(session)?;
-    let builder =
-        SessionStateBuilder::new_from_existing(state.clone()).with_physical_optimizer_rules(vec![]);
+    let builder = SessionStateBuilder::new_from_existing(state.clone())
+        .with_physical_optimizer_rules(vec![Arc::new(EnsureRequirements::new())]);
     let mut inner = builder.build();
     *inner.execution_props_mut() = state.execution_props().clone();
     Ok(inner)

@@ -5,7 +5,7 @@ use datafusion_sampling::live::Coordinator;
 use crate::network::{Network, protocols, rows};
 use crate::repeatable::DATA;
 use crate::states::STATES;
-use crate::support::sql::{cells, query, session, text};
+use crate::support::sql::{cells, session, text};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1");
 
