@@ -21,8 +21,10 @@ const PAPER: [(f64, f64); 6] =
 /// Coordinated adaptive sampling that hashes every 1. With `by_word` it finds them with a
 /// count-trailing-zeros instruction, and without, it tests each bit as the paper's baseline does.
 fn scan(words: &[u64], capacity: usize, by_word: bool) -> f64 {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(2);
+    let [step, offset] = [(); 2].map(|()| u128::from(random.random_range(1..PRIME)));
     let hash = |position: u64| {
-        let wide = u128::from(position) * 0x1234_5678_9abc_def1 + 0x0fed_cba9_8765_4321;
+        let wide = u128::from(position) * step + offset;
         let folded = (wide >> 61) as u64 + (wide as u64 & PRIME);
         if folded >= PRIME { folded - PRIME } else { folded }
     };

@@ -44,15 +44,15 @@ fn main() -> ExitCode {
         run(&format!("COPY ({states} WHERE day < 5000 GROUP BY day) TO {half} {options}"));
         let merge =
             |file: &str| run(&format!("SELECT sample_estimate(sample_merge(state)) FROM {file}"));
-        let [reading, merging, merging_half] = best_of(
-            3,
-            [&mut || run(&format!("SELECT state FROM {all}")), &mut || merge(&all), &mut || {
-                merge(&half)
-            }],
-        );
+        let [reading, merging] =
+            best_of(3, [&mut || run(&format!("SELECT state FROM {all}")), &mut || merge(&all)]);
         println!("{kind}: read 10,000 states in {reading:.3} s, merged in {merging:.3} s");
         targets.at_most("  merging over reading", merging / reading, 2.0);
-        targets.at_most("  10,000 states over 5,000", merging / merging_half, 2.4);
+        // On one thread, since the two files need not split alike.
+        run("SET datafusion.execution.target_partitions = 1");
+        let [longer, shorter] = best_of(3, [&mut || merge(&all), &mut || merge(&half)]);
+        run("SET datafusion.execution.target_partitions = 0");
+        targets.at_most("  10,000 states over 5,000", longer / shorter, 2.4);
 
         let sample =
             |form: &str| run(&format!("SELECT {kind}_sample{form}({arguments}) FROM rows"));

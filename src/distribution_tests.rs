@@ -164,6 +164,22 @@ fn plain_accumulators_in_any_merge_order() {
     }
 }
 
+/// Many groups take their later rows by counting, and must merge with their earlier ones.
+#[test]
+fn counting_keeps_the_distribution() {
+    const GROUPS: usize = 20_000;
+    let texts = datafusion::arrow::array::StringArray::from_iter(
+        (0..9 * GROUPS).map(|row| (row / GROUPS < 8).then(|| (row / GROUPS).to_string())),
+    );
+    let call = Call::new("uniform_sample", vec![column(texts), constant(2)]);
+    let mut accumulator = call.function.create_groups_accumulator().unwrap();
+    for batch in call.batches(GROUPS) {
+        accumulator.update_batch(&batch, &(0..GROUPS).collect::<Vec<_>>(), None, GROUPS).unwrap();
+    }
+    let samples = accumulator.evaluate(datafusion::logical_expr::EmitTo::All).unwrap();
+    assert_fits("counted", &draws(&[1.0; 8], 2, false), lists(&samples));
+}
+
 /// Long enough to skip. Rows fall into five stretches, and a NULL stands in every seventh.
 #[test]
 fn skipping_keeps_the_distribution() {
@@ -287,6 +303,31 @@ async fn a_pushed_down_sample_is_uniform() {
         .into_keys()
         .map(|pair| (pair.clone(), (200.0 - f64::from(pair[0] == pair[1])) / 599.0 / 3.0));
     assert_fits("pushed down", &pairs.collect(), samples);
+}
+
+/// The window starts inside a row group, whose times are read, and covers three whose times are not.
+#[tokio::test]
+async fn a_pushed_down_window_is_uniform() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let file = format!("'{}/t.parquet'", folder.path().display());
+    query(&ctx, &format!("COPY (SELECT value / 2500 AS v, value AS at FROM range(50000) ORDER BY value) TO {file} OPTIONS (max_row_group_size 10000)")).await;
+    let sql = format!("SELECT window_sample(v, at, 35000, 20) FROM {file}");
+    assert!(
+        crate::support::sql::text(&ctx, &format!("EXPLAIN {sql}"))
+            .await
+            .concat()
+            .contains("only the drawn")
+    );
+    let mut values = vec![];
+    for _ in 0..150 {
+        values.extend(lists(query(&ctx, &sql).await.column(0)).concat());
+    }
+    assert_eq!(values.len(), 3000);
+    assert_fits(
+        "pushed down",
+        &draws(&equally(6..20), 1, true),
+        values.into_iter().map(|value| vec![value]),
+    );
 }
 
 /// The sampler that people write first: order by `random() / weight`.

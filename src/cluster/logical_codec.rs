@@ -20,7 +20,7 @@ use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
 use super::MAGIC;
-use crate::planner::pushdown::Need;
+use crate::planner::need::Need;
 use crate::planner::sample::{Method, Sample};
 use crate::planner::table::{Request, SampledTable};
 
@@ -50,7 +50,7 @@ struct RowsMessage {
     read_twice: bool,
 }
 
-/// Has `rows` for a sample of rows, `time` for a window's input, and neither for a uniform one's.
+/// Has `rows` for a sample of rows, and the later fields for an aggregate's input.
 #[derive(Clone, PartialEq, Message)]
 struct TableMessage {
     #[prost(bytes = "bytes", tag = "1")]
@@ -65,8 +65,8 @@ struct TableMessage {
     time: Option<String>,
     #[prost(string, optional, tag = "6")]
     row_id: Option<String>,
-    #[prost(uint64, tag = "7")]
-    size: u64,
+    #[prost(uint64, optional, tag = "7")]
+    any_rows: Option<u64>,
     #[prost(bytes = "vec", tag = "8")]
     ticks: Vec<u8>,
 }
@@ -109,24 +109,21 @@ impl Codec {
                 };
                 TableMessage { rows: Some(Box::new(rows)), fresh_seed, ..base }
             }
-            Request::InputOf(Need::Uniform { value, size, seed }) => {
-                TableMessage { value, size: size as u64, fresh_seed: seed, ..base }
+            Request::InputOf(Need { value, row_id, window, any_rows, seed }) => {
+                let (time, ticks) = window.unzip();
+                let (ticks, any_rows) =
+                    (ticks.unwrap_or(0).to_le_bytes().into(), any_rows.map(|rows| rows as u64));
+                TableMessage { value, row_id, time, ticks, any_rows, fresh_seed: seed, ..base }
             }
-            Request::InputOf(Need::Recent { value, time, row_id, ticks }) => TableMessage {
-                value,
-                time: Some(time),
-                row_id,
-                ticks: ticks.to_le_bytes().into(),
-                ..base
-            },
         })
     }
 
     fn decode(&self, message: TableMessage, ctx: &TaskContext) -> Result<SampledTable> {
-        let TableMessage { source, fresh_seed, rows, value, time, row_id, size, ticks } = message;
+        let TableMessage { source, fresh_seed, rows, value, time, row_id, any_rows, ticks } =
+            message;
         let expr = |node: &LogicalExprNode| -> Result<_> { Ok(parse_expr(node, ctx, self)?) };
-        let request = match (rows, time) {
-            (Some(rows), _) => {
+        let request = match rows {
+            Some(rows) => {
                 let [seed, weight, unit, row_id] =
                     [&rows.seed, &rows.weight, &rows.unit, &rows.row_id]
                         .map(|option| option.as_ref().map(expr).transpose());
@@ -145,12 +142,16 @@ impl Codec {
                 };
                 Request::Rows { sample: Box::new(sample), fresh_seed, read_twice: rows.read_twice }
             }
-            (None, Some(time)) => {
-                let ticks = i128::from_le_bytes(ticks[..].try_into().map_err(damaged)?);
-                Request::InputOf(Need::Recent { value, time, row_id, ticks })
-            }
-            (None, None) => {
-                Request::InputOf(Need::Uniform { value, size: size as usize, seed: fresh_seed })
+            None => {
+                let window =
+                    time.zip(Some(i128::from_le_bytes(ticks[..].try_into().map_err(damaged)?)));
+                Request::InputOf(Need {
+                    value,
+                    row_id,
+                    window,
+                    any_rows: any_rows.map(|rows| rows as usize),
+                    seed: fresh_seed,
+                })
             }
         };
         SampledTable::new(

@@ -67,6 +67,14 @@ impl Function {
         }
     }
 
+    /// The number of leading arguments that are data rather than settings.
+    pub fn columns(self) -> usize {
+        match self {
+            Self::Sample(kind, _) => 1 + usize::from(kind.detail().is_some()),
+            other => other.required(),
+        }
+    }
+
     /// Whether a call with this many arguments draws anew at each run.
     pub fn is_fresh(self, arguments: usize) -> bool {
         matches!(self, Self::Sample(kind, _) if kind.position_of("row_id") == Some(arguments))

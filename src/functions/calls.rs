@@ -7,6 +7,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
@@ -119,6 +120,16 @@ impl ExprPlanner for MarkFreshCalls {
 #[derive(Debug)]
 pub struct CheckCalls;
 
+/// DataFusion fills a column with each constant for every batch, and a narrow one costs less.
+fn narrow(argument: &mut Expr) {
+    if let Expr::Literal(wide @ ScalarValue::Int64(Some(_)), _) = argument {
+        let narrow = [DataType::UInt8, DataType::UInt16, DataType::UInt32]
+            .iter()
+            .find_map(|narrow| wide.cast_to(narrow).ok());
+        *wide = narrow.unwrap_or_else(|| wide.clone());
+    }
+}
+
 /// `fresh` holds the functions of the fresh calls met so far.
 fn check_call(
     mut call: Expr,
@@ -140,10 +151,12 @@ fn check_call(
             .map(|argument| argument.get_type(schema))
             .collect::<Result<Vec<_>>>()?;
         aggregate.sketch(&known, &types)?;
+
+        arguments.iter_mut().skip(aggregate.function.columns()).for_each(narrow);
     }
     let own = unmarked(arguments).len();
     if !is_fresh(udaf, own) {
-        return Ok(Transformed::no(call));
+        return Ok(Transformed::yes(call));
     }
     arguments.truncate(own);
     // Arguments are not compared, because folding constants can make them equal later.

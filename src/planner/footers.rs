@@ -73,16 +73,16 @@ pub fn proves_no_nulls(group: &RowGroupMetaData, column: &str) -> bool {
     })
 }
 
-/// The greatest value of a signed integer, date or timestamp column, in its own ticks.
-pub fn latest_time(group: &RowGroupMetaData, column: &str) -> Option<i64> {
+/// The least and the greatest value of a signed integer, date or timestamp column, in its own ticks.
+pub fn time_range(group: &RowGroupMetaData, column: &str) -> Option<(i64, i64)> {
     match chunk(group, column)?.statistics().filter(|statistics| statistics.max_is_exact())? {
-        Statistics::Int32(statistics) => statistics.max_opt().map(|latest| i64::from(*latest)),
-        Statistics::Int64(statistics) => statistics.max_opt().copied(),
+        Statistics::Int32(range) => Some(((*range.min_opt()?).into(), (*range.max_opt()?).into())),
+        Statistics::Int64(range) => Some((*range.min_opt()?, *range.max_opt()?)),
         _ => None,
     }
 }
 
-/// Whether [`latest_time`] gives this file's times in the ticks of `table_type`.
+/// Whether [`time_range`] gives this file's times in the ticks of `table_type`.
 pub fn stores_ticks_of(footer: &ParquetMetaData, column: &str, table_type: &DataType) -> bool {
     // The bare Parquet types, since an embedded Arrow schema may rescale what is stored.
     let Ok(schema) = parquet_to_arrow_schema(footer.file_metadata().schema_descr(), None) else {

@@ -13,6 +13,7 @@ mod chain;
 pub(crate) mod dataframe;
 mod footers;
 mod lookup;
+pub(crate) mod need;
 pub(crate) mod node;
 pub(crate) mod origin;
 mod paths;

@@ -238,6 +238,16 @@ impl Cursor {
     fn pick(&mut self, plan: &PlacedScan, batch: &RecordBatch) -> Result<RecordBatch> {
         let read = self.rows_read..self.rows_read + batch.num_rows();
         self.rows_read = read.end;
+        if matches!(self.picker, Picker::All)
+            && plan.columns.iter().copied().eq((0..batch.num_columns()).map(Source::Stored))
+        {
+            let count = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+            return Ok(RecordBatch::try_new_with_options(
+                Arc::clone(&plan.schema),
+                batch.columns().to_vec(),
+                &count,
+            )?);
+        }
         let (picked, rows) = match self.selected.as_ref().map(|selected| selected.get(read.clone()))
         {
             Some(Some(selected @ [first, ..])) => {

@@ -10,9 +10,9 @@ use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
+use super::need::Need;
 use super::node::output_schema;
 use super::paths::Paths;
-use super::pushdown::Need;
 use super::sample::Sample;
 
 #[derive(Clone, Debug)]

@@ -40,15 +40,21 @@ pub fn for_each_row(mask: &[u64], mut visit: impl FnMut(usize)) {
     }
 }
 
+/// A key's top bits, which order keys up to ties.
+#[inline(always)]
+pub fn coarse(key: u64) -> u16 {
+    (key >> 48) as u16
+}
+
 vectorized! {
     pub fn within(keys: &[u64], bound: u64) -> Mask {
         mask_of(keys, keys, |key, _| key <= bound)
     }
 
-    pub fn within_group_bound(keys: &[u64], groups: &[usize], bounds: &[u64]) -> Mask {
+    pub fn within_group_bound(keys: &[u64], groups: &[usize], bounds: &[u16]) -> Mask {
         // Clamping in place of a bounds check keeps the loop free of branches.
         let Some(last) = bounds.len().checked_sub(1) else { return Mask::new() };
-        mask_of(keys, groups, |key, group| key <= bounds[group.min(last)])
+        mask_of(keys, groups, |key, group| coarse(key) <= bounds[group.min(last)])
     }
 
     pub fn above_stairs(keys: &[u64], times: &[i64], stairs: &Stairs) -> Mask {
@@ -89,7 +95,7 @@ mod tests {
             let keys = fresh_draws(length);
             let times: Vec<i64> = fresh_draws(length).iter().map(|t| *t as i64).collect();
             let groups: Vec<usize> = (0..length).map(|row| row % 3).collect();
-            let bounds = [1 << 60, 1 << 63, u64::MAX];
+            let bounds = [1 << 12, 1 << 15, u16::MAX];
             let stairs: Stairs = std::array::from_fn(|stair| (2 - stair as i64) << 56);
             let scalar = |test: &dyn Fn(usize) -> bool| {
                 (0..length).filter(|row| test(*row)).collect::<Vec<_>>()
@@ -97,7 +103,7 @@ mod tests {
             assert_eq!(rows(&within(&keys, 1 << 62)), scalar(&|row| keys[row] <= 1 << 62));
             assert_eq!(
                 rows(&within_group_bound(&keys, &groups, &bounds)),
-                scalar(&|row| keys[row] <= bounds[row % 3])
+                scalar(&|row| coarse(keys[row]) <= bounds[row % 3])
             );
             assert_eq!(
                 rows(&above_stairs(&keys, &times, &stairs)),

@@ -91,6 +91,18 @@ impl OrCounts {
         }
     }
 
+    /// Most positions are repeats, and a loop that only looks them up can overlap its cache misses.
+    pub fn add_all(&mut self, group: usize, instance: usize, positions: &[u64]) {
+        let counter = group * self.shape.instances + instance;
+        let is_new = |position: &u64| {
+            self.kept
+                .find(bucket(&(*position, counter)), |kept| *kept == (*position, counter))
+                .is_none()
+        };
+        let new: Vec<u64> = positions.iter().copied().filter(is_new).collect();
+        new.into_iter().for_each(|position| self.add(group, instance, position));
+    }
+
     #[inline]
     fn insert(&mut self, counter: usize, position: u64) {
         let item = (position, counter);

@@ -3,10 +3,15 @@
 //! A group appends what passes its threshold, and prunes when its region fills. That costs O(1)
 //! for each admitted row, and a region grows with what it holds rather than with the sample size.
 
+use super::masks::coarse;
 use super::prune::{self, Entry, Rule, Stairs, stair_of, window_start};
 
 /// Smaller groups prune so cheaply that stairs would only cost memory.
 const ENTRIES_FOR_STAIRS: usize = 32;
+
+/// A bin of deferred entries serves this many groups, whose regions then fit in cache together.
+const GROUPS_PER_BIN: usize = 1024;
+const MAX_DEFERRED: usize = 1 << 18;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Region {
@@ -33,6 +38,12 @@ pub struct Pool<E> {
     regions: Vec<Region>,
     /// Per group, the largest key that can still enter.
     bounds: Vec<u64>,
+    /// The top bits of each bound, small enough to stay in cache while every row consults them.
+    coarse_bounds: Vec<u16>,
+    /// Entries waiting to be pushed, with their groups.
+    bins: Vec<Vec<(u32, E)>>,
+    deferred: usize,
+    bin_capacity: usize,
     /// Per group if rows expire, and otherwise empty.
     horizons: Vec<Horizon>,
     entries: usize,
@@ -45,6 +56,7 @@ impl<E: Entry> Pool<E> {
         if groups > self.regions.len() {
             self.regions.resize(groups, Region::default());
             self.bounds.resize(groups, u64::MAX);
+            self.coarse_bounds.resize(groups, u16::MAX);
             if windowed {
                 self.horizons.resize(groups, Horizon { latest: i64::MIN, stairs: None });
             }
@@ -57,11 +69,19 @@ impl<E: Entry> Pool<E> {
 
     /// The entries held over all groups.
     pub fn len(&self) -> usize {
-        self.entries
+        self.entries + self.deferred
     }
 
     pub fn bounds(&self) -> &[u64] {
         &self.bounds
+    }
+
+    pub fn coarse_bounds(&self) -> &[u16] {
+        &self.coarse_bounds
+    }
+
+    fn set_bound(&mut self, group: usize, bound: u64) {
+        (self.bounds[group], self.coarse_bounds[group]) = (bound, coarse(bound));
     }
 
     pub fn latest(&self, group: usize) -> i64 {
@@ -102,6 +122,43 @@ impl<E: Entry> Pool<E> {
         self.entries += 1;
     }
 
+    /// Whether there are so many groups, each past its first rows, that deferring pays.
+    pub fn is_scattered(&self) -> bool {
+        self.groups() > 4 * GROUPS_PER_BIN && self.entries > 2 * self.groups()
+    }
+
+    /// Like [`Self::push`], but the entry counts only after [`Self::push_deferred`].
+    ///
+    /// Pushing to many groups at random would wait on memory, and drive the engine's own table of
+    /// groups out of the cache.
+    #[inline]
+    pub fn defer(&mut self, group: usize, entry: E) {
+        if group / GROUPS_PER_BIN >= self.bins.len() {
+            self.bins.resize(self.groups().div_ceil(GROUPS_PER_BIN), vec![]);
+        }
+        let bin = &mut self.bins[group / GROUPS_PER_BIN];
+        let capacity = bin.capacity();
+        bin.push((group as u32, entry));
+        self.bin_capacity += bin.capacity() - capacity;
+        self.deferred += 1;
+    }
+
+    /// Whether waiting longer would leave the bounds too stale, or take too much memory.
+    pub fn has_deferred_enough(&self) -> bool {
+        self.deferred >= MAX_DEFERRED.min(self.entries / 2)
+    }
+
+    pub fn push_deferred(&mut self, rule_of: impl Fn(usize) -> Rule) {
+        if std::mem::take(&mut self.deferred) == 0 {
+            return;
+        }
+        let mut bins = std::mem::take(&mut self.bins);
+        for (group, entry) in bins.iter_mut().flat_map(|bin| bin.drain(..)) {
+            self.push(group as usize, entry, &rule_of(group as usize));
+        }
+        self.bins = bins;
+    }
+
     #[inline(never)]
     fn make_room(&mut self, group: usize, rule: &Rule) {
         if self.regions[group].len >= 2 {
@@ -129,7 +186,7 @@ impl<E: Entry> Pool<E> {
 
     /// Leaves exactly the entries that the rule keeps, in no particular order.
     pub fn prune(&mut self, group: usize, rule: &Rule) {
-        let region = &mut self.regions[group];
+        let region = self.regions[group];
         let entries = &mut self.arena[region.filled()];
         let mut len = entries.len();
         if rule.distinct {
@@ -146,14 +203,16 @@ impl<E: Entry> Pool<E> {
             let stairs = horizon.stairs.as_deref_mut().unwrap_or(&mut unused);
             len = prune::drop_dominated(&mut entries[..len], rule.keep, start, stairs);
         } else if len >= rule.keep {
-            if !rule.distinct {
-                prune::select_smallest(entries, rule.keep);
-            }
             len = rule.keep;
-            self.bounds[group] = entries[len - 1].key();
+            let bound = if rule.distinct {
+                entries[len - 1].key()
+            } else {
+                prune::select_smallest(entries, len)
+            };
+            self.set_bound(group, bound);
         }
         self.entries -= region.len as usize - len;
-        region.len = len as u32;
+        self.regions[group].len = len as u32;
     }
 
     /// Prunes the group and puts it in draw order.
@@ -175,7 +234,7 @@ impl<E: Entry> Pool<E> {
         let entries = self.entries(group).to_vec();
         self.entries -= entries.len();
         self.regions[group].len = 0;
-        self.bounds[group] = u64::MAX;
+        self.set_bound(group, u64::MAX);
         if let Some(horizon) = self.horizons.get_mut(group) {
             horizon.latest = i64::MIN;
             self.stairs -= usize::from(horizon.stairs.take().is_some());
@@ -187,6 +246,8 @@ impl<E: Entry> Pool<E> {
     pub fn forget(&mut self, count: usize) {
         self.regions = self.regions.split_off(count);
         self.bounds = self.bounds.split_off(count);
+        self.coarse_bounds = self.coarse_bounds.split_off(count);
+        (self.bins, self.bin_capacity) = (vec![], 0);
         self.horizons = self.horizons.split_off(count.min(self.horizons.len()));
         self.entries = self.regions.iter().map(|region| region.len as usize).sum();
         self.stairs = self.horizons.iter().filter(|h| h.stairs.is_some()).count();
@@ -214,6 +275,9 @@ impl<E: Entry> Pool<E> {
         self.arena.capacity() * size_of::<E>()
             + self.regions.capacity() * size_of::<Region>()
             + self.bounds.capacity() * size_of::<u64>()
+            + self.coarse_bounds.capacity() * size_of::<u16>()
+            + self.bins.capacity() * size_of::<Vec<E>>()
+            + self.bin_capacity * size_of::<(u32, E)>()
             + self.horizons.capacity() * size_of::<Horizon>()
             + self.stairs * size_of::<Stairs>()
     }

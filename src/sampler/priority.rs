@@ -4,6 +4,9 @@
 //! `E = -ln(1 - U)`, written as a float with a 12-bit exponent and no sign. The extra exponent bit
 //! holds every quotient from the smallest positive weight to the largest.
 
+use rand::Rng;
+use rand_distr::{Beta, Distribution};
+
 const FRACTION_BITS: u32 = 52;
 const FRACTION: u64 = (1 << FRACTION_BITS) - 1;
 const FLOAT_BIAS: i32 = 1023;
@@ -20,6 +23,11 @@ pub fn unit(draw: u64) -> f64 {
 #[inline]
 pub fn exponential(draw: u64) -> f64 {
     if draw < 1 << 63 { -libm::log1p(-unit(draw)) } else { -libm::log(unit(!draw)) }
+}
+
+/// The `nth` smallest of `count` uniform numbers from 0 to 1, where `1 <= nth <= count`.
+pub fn nth_smallest_draw(nth: u64, count: u64, generator: &mut impl Rng) -> f64 {
+    Beta::new(nth as f64, (count - nth + 1) as f64).map_or(1.0, |order| order.sample(generator))
 }
 
 /// The fraction of `bits` as a number in [1, 2).

@@ -115,9 +115,41 @@ pub fn stair_of(key: u64) -> usize {
     (key | 1).leading_zeros() as usize & 63
 }
 
-/// Moves the `keep` first in draw order to the front, the last of them at `keep - 1`.
-pub fn select_smallest<E: Entry>(entries: &mut [E], keep: usize) {
-    entries.select_nth_unstable_by_key(keep - 1, E::rank);
+/// Up to this many entries, counting each key's rank beats a selection that branches.
+const FEW: usize = 32;
+
+vectorized! {
+    /// The `keep`-th smallest of the first `count` keys, unless the next ties with it.
+    fn nth_key(keys: &[u64; FEW], count: usize, keep: usize) -> Option<u64> {
+        let mut at_most = [0u64; FEW];
+        for key in &keys[..count] {
+            for (at_most, other) in at_most.iter_mut().zip(keys) {
+                *at_most += u64::from(key <= other);
+            }
+        }
+        let mut found = u64::MAX;
+        for (at_most, key) in at_most.iter().zip(keys) {
+            found = found.min(if *at_most == keep as u64 { *key } else { u64::MAX });
+        }
+        (found < u64::MAX).then_some(found)
+    }
+}
+
+/// Moves the `keep` first in draw order to the front, and returns the largest of their keys.
+pub fn select_smallest<E: Entry>(entries: &mut [E], keep: usize) -> u64 {
+    if entries.len() <= FEW {
+        let mut keys = [u64::MAX; FEW];
+        keys.iter_mut().zip(&*entries).for_each(|(key, entry)| *key = entry.key());
+        if let Some(bound) = nth_key(&keys, entries.len(), keep) {
+            let mut kept = 0;
+            for index in 0..entries.len() {
+                entries[kept] = entries[index];
+                kept += usize::from(keys[index] <= bound);
+            }
+            return bound;
+        }
+    }
+    entries.select_nth_unstable_by_key(keep - 1, E::rank).1.key()
 }
 
 /// Sorts by key and moves each key's newest entry to the front. Returns their number.

@@ -46,17 +46,21 @@ pub fn generator(seed: u64) -> Generator {
 
 /// One independent uniform draw per row.
 pub fn fresh_draws(rows: usize) -> Vec<u64> {
-    counter_draws(rows, entropy(), entropy() | 1)
+    let mut draws = vec![0; rows];
+    fill_fresh(&mut draws);
+    draws
+}
+
+pub fn fill_fresh(draws: &mut [u64]) {
+    fill_from_counter(draws, entropy(), entropy() | 1);
 }
 
 vectorized! {
-    fn counter_draws(rows: usize, start: u64, step: u64) -> Vec<u64> {
-        let mut draws = vec![0; rows];
+    fn fill_from_counter(draws: &mut [u64], start: u64, step: u64) {
         let mut counter = start;
-        for draw in &mut draws {
+        for draw in draws {
             *draw = mix(counter);
             counter = counter.wrapping_add(step);
         }
-        draws
     }
 }

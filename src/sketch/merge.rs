@@ -1,5 +1,7 @@
 //! The sketches behind `sample_merge`. Each group takes its kind and size from its own states.
 
+use std::cmp::Reverse;
+
 use datafusion::arrow::array::{ArrayRef, BooleanArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
@@ -125,6 +127,7 @@ fn tick_ratio(from: &Spec, to: &Spec) -> i64 {
     tick(from) / tick(to)
 }
 
+#[inline]
 fn rescale(time: i64, ratio: i64) -> Result<i64> {
     time.checked_mul(ratio).ok_or_else(|| {
         exec_datafusion_err!(
@@ -172,6 +175,13 @@ impl Union for MergedSamples {
     fn add(&mut self, states: &ArrayRef, rows: impl Iterator<Item = (usize, usize)>) -> Result<()> {
         let stored = StoredSamples::read(states, self.detail)?;
         let items = &stored.items;
+        let mut rows: Vec<_> = rows.collect();
+        if self.detail == Some(Detail::Time) {
+            // Newest first, so that most of the older states' items are dominated on arrival.
+            rows.sort_by_cached_key(|(row, _)| {
+                Reverse(items.details[items.range(*row)].iter().map(|time| *time as i64).max())
+            });
+        }
         let mut candidates = vec![];
         for (row, group) in rows {
             let Some(incoming) = stored.header(row)? else { continue };
@@ -183,6 +193,7 @@ impl Union for MergedSamples {
             let finer = tick_ratio(&before.spec, &after.spec);
             if finer > 1 {
                 self.admit(&items.values, &mut candidates)?;
+                self.kept.pool.push_deferred(|group| rule_of(&self.headers[group]));
             }
             self.headers[group] = Some(after);
             if finer > 1 {
@@ -190,12 +201,13 @@ impl Union for MergedSamples {
             }
             let (bound, ratio) =
                 (self.kept.pool.bounds()[group], tick_ratio(&incoming.spec, &after.spec));
+            let rule = after.spec.rule(Output::State);
             for item in items.range(row).take_while(|item| items.keys[*item] <= bound) {
                 let candidate = items.candidate(item, group);
-                candidates.push(Candidate {
-                    detail: rescale(candidate.detail as i64, ratio)? as u64,
-                    ..candidate
-                });
+                let time = rescale(candidate.detail as i64, ratio)?;
+                if self.kept.pool.admits(group, candidate.key, time, &rule) {
+                    candidates.push(Candidate { detail: time as u64, ..candidate });
+                }
             }
             if candidates.len() >= BLOCK {
                 self.admit(&items.values, &mut candidates)?;

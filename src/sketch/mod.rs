@@ -6,6 +6,7 @@ use std::fmt::Debug;
 use datafusion::arrow::array::{ArrayRef, BooleanArray};
 use datafusion::common::Result;
 
+mod counted;
 pub(crate) mod format;
 pub(crate) mod items;
 pub(crate) mod merge;

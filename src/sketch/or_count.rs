@@ -78,7 +78,9 @@ impl Bits {
                 }
                 (None, Groups::One) => {
                     let mask = counts.candidates(instance, positions);
-                    for_each_live(mask, &self.live, |row| counts.add(0, instance, positions[row]));
+                    let mut passing = Vec::with_capacity(positions.len() / 4);
+                    for_each_live(mask, &self.live, |row| passing.push(positions[row]));
+                    counts.add_all(0, instance, &passing);
                 }
                 (None, _) => {
                     self.for_each_row(|row| counts.add(groups.of(row), instance, positions[row]))

@@ -85,8 +85,9 @@ impl<E: Entry> Reservoirs<E> {
             pool.admits(c.group as usize, c.key, c.detail as i64, &rule_of(c.group as usize))
         };
         for block in candidates.chunks(BLOCK) {
+            let defers = self.pool.is_scattered();
             let mut passing = Vec::with_capacity(block.len());
-            passing.extend(block.iter().filter(|c| admits(&self.pool, c)));
+            passing.extend(block.iter().filter(|c| defers || admits(&self.pool, c)));
             let rows: Vec<u32> = passing.iter().map(|c: &&Candidate| c.row).collect();
             let slots = self.store.add(values, &rows)?;
             let ties = match E::FULL && has_ties && !rows.is_empty() {
@@ -94,14 +95,19 @@ impl<E: Entry> Reservoirs<E> {
                 false => vec![],
             };
             for (index, (c, slot)) in passing.into_iter().zip(slots).enumerate() {
-                if admits(&self.pool, c) {
-                    let entry =
-                        E::new(c.key, slot, ties.get(index).copied().unwrap_or(0), c.detail);
+                let entry = E::new(c.key, slot, ties.get(index).copied().unwrap_or(0), c.detail);
+                if defers {
+                    self.pool.defer(c.group as usize, entry);
+                } else if admits(&self.pool, c) {
                     self.pool.push(c.group as usize, entry, &rule_of(c.group as usize));
                 }
             }
             // Compacting visits every group, so empty ones count towards its price.
-            if self.store.is_wasteful(self.pool.len() + self.pool.groups() / 4) {
+            let is_wasteful = self.store.is_wasteful(self.pool.len() + self.pool.groups() / 4);
+            if is_wasteful || self.pool.has_deferred_enough() {
+                self.pool.push_deferred(&rule_of);
+            }
+            if is_wasteful {
                 self.compact_values()?;
             }
         }
@@ -128,6 +134,7 @@ impl<E: Entry> Reservoirs<E> {
         ordered: bool,
         rule_of: impl Fn(usize) -> Rule,
     ) -> Result<Items> {
+        self.pool.push_deferred(&rule_of);
         let mut lengths = Vec::with_capacity(groups);
         for group in 0..groups {
             if ordered {

@@ -156,8 +156,8 @@ impl Rows {
         Ok(self.candidates(mask, &draws, Groups::One))
     }
 
-    /// Like [`Self::within`], with a bound for each group.
-    pub fn within_each(&self, indices: &[usize], bounds: &[u64]) -> Result<Vec<Candidate>> {
+    /// Like [`Self::within`], with a coarse bound for each group.
+    pub fn within_each(&self, indices: &[usize], bounds: &[u16]) -> Result<Vec<Candidate>> {
         let draws = self.draws()?;
         let floors = self
             .weights

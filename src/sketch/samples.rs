@@ -6,6 +6,7 @@ use datafusion::arrow::array::*;
 use datafusion::arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::{Result, internal_datafusion_err};
 
+use super::counted::Counted;
 use super::format::{Header, Tally, write_sample_states};
 use super::items::{Items, items_type};
 use super::reservoirs::{BLOCK, Candidate, Reservoirs};
@@ -59,14 +60,19 @@ pub struct Samples<E> {
     kept: Reservoirs<E>,
     tallies: Vec<Tally>,
     stage: Stage,
+    /// Present for fresh uniform samples.
+    counted: Option<Counted>,
 }
 
 impl<E: Entry> Samples<E> {
     pub fn new(spec: Spec, output: Output, value_type: &DataType) -> Self {
+        let rule = spec.rule(output);
         Self {
+            counted: (spec.kind == Kind::Uniform && spec.seed.is_none())
+                .then(|| Counted::new(rule.keep, value_type)),
             spec,
             output,
-            rule: spec.rule(output),
+            rule,
             value_type: value_type.clone(),
             kept: Reservoirs::new(value_type),
             tallies: vec![],
@@ -104,11 +110,21 @@ impl<E: Entry> Samples<E> {
         Ok(())
     }
 
+    fn admit_counted(&mut self) -> Result<()> {
+        match self.counted.as_mut().map(Counted::drain).transpose()?.flatten() {
+            Some((values, candidates)) => self.admit(&values, &candidates),
+            None => Ok(()),
+        }
+    }
+
     /// Readies the first `groups` for reading.
     fn flush(&mut self, groups: usize) -> Result<()> {
         self.grow_to(groups);
         let released = self.stage.drain(&self.rule);
-        self.admit_released(released)
+        self.admit_released(released)?;
+        self.admit_counted()?;
+        self.kept.pool.push_deferred(|_| self.rule);
+        Ok(())
     }
 
     /// `keys` are the rows' draws.
@@ -196,10 +212,16 @@ impl<E: Entry> Sketch for Samples<E> {
             let keys = rows.draws()?;
             return self.update_window(rows, keys, groups);
         }
-        let bounds = self.kept.pool.bounds();
+        if let (Some(counted), Groups::Each { indices, total }) = (&mut self.counted, groups)
+            && counted.suits(total, self.kept.pool.len(), rows.len())
+        {
+            return counted.update(&rows, indices, total);
+        }
+        self.admit_counted()?;
+        let pool = &self.kept.pool;
         let candidates = match groups {
-            Groups::One => rows.within(bounds[0])?,
-            Groups::Each { indices, .. } => rows.within_each(indices, bounds)?,
+            Groups::One => rows.within(pool.bounds()[0])?,
+            Groups::Each { indices, .. } => rows.within_each(indices, pool.coarse_bounds())?,
         };
         self.admit_rows(&rows, candidates)
     }
@@ -277,6 +299,7 @@ impl<E: Entry> Sketch for Samples<E> {
         size_of::<Self>()
             + self.kept.allocated_bytes()
             + self.stage.allocated_bytes()
+            + self.counted.as_ref().map_or(0, Counted::allocated_bytes)
             + self.tallies.capacity() * size_of::<Tally>()
     }
 }

@@ -67,6 +67,25 @@ async fn every_layout_gives_the_same_lists() {
     }
 }
 
+/// Enough full groups that a single partition defers its entries, which small partitions do not.
+#[tokio::test]
+async fn many_full_groups_give_the_same_lists() {
+    let calls = "uniform_sample('n' || value, 3, value), weighted_sample(value, value, 2, value % 9001), distinct_sample(value % 7, 3), window_sample(value, value % 11, 5, 2, value)";
+    let states = "SELECT value % 5000 AS g, distinct_sample_state(value, 2) AS s FROM range(60000) GROUP BY g, value % 3";
+    let queries = [
+        format!("SELECT {calls} FROM range(60000) GROUP BY value % 5000 ORDER BY value % 5000"),
+        format!("SELECT sample_values(sample_merge(s)) FROM ({states}) GROUP BY g ORDER BY g"),
+    ];
+    for sql in queries {
+        let spread_thinly = Layout { skips_partial_aggregation: true, ..Layout::of(4, 1000) };
+        assert!(
+            text(&Layout::of(1, 1000).session(), &sql).await
+                == text(&spread_thinly.session(), &sql).await,
+            "{sql}"
+        );
+    }
+}
+
 #[tokio::test]
 async fn a_prefix_is_the_smaller_sample() {
     let ctx = Layout::of(2, 500).session();

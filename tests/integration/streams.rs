@@ -175,6 +175,24 @@ fn long_streams_are_uniform() {
     }
 }
 
+/// Small batches late in a stream enter by skips, and not by a pass over the sample.
+#[test]
+fn skips_are_exact() {
+    let batches: Vec<_> = std::iter::once(0..48)
+        .chain((48..96).step_by(2).map(|row| row..row + 2))
+        .map(|range| numbered(range, |row| row))
+        .collect();
+    let trial = |seed| {
+        let mut sampler = sampler(2, &Scope::whole_stream(), false, seed);
+        batches.iter().for_each(|batch| sampler.push(batch).unwrap());
+        ids(sampler.sample()).into_iter().map(|id| id / 24).collect()
+    };
+    let pairs = draws(&[1.0; 4], 2, true)
+        .into_keys()
+        .map(|pair| (pair.clone(), (24.0 - f64::from(pair[0] == pair[1])) / 95.0 / 4.0));
+    assert_fits("quarters", &pairs.collect(), (0..5 * TRIALS).map(trial));
+}
+
 #[test]
 fn windows_that_do_not_overlap_are_independent() {
     let time = Scope::time(TimeWindow::integer("time", 3));

@@ -47,8 +47,9 @@ impl LastRows {
 
     /// One of the independent draws of a sample with replacement.
     pub fn draw(&self, copy: usize) -> Option<Held> {
-        let old = self.full.as_ref().map(|full| full.rows[copy]).filter(|row| self.is_active(row));
-        old.or_else(|| self.filling.rows.get(copy).copied())
+        let old =
+            self.full.as_ref().map(|full| full.rows()[copy]).filter(|row| self.is_active(row));
+        old.or_else(|| self.filling.rows().get(copy).copied())
     }
 
     fn buckets(&mut self) -> impl Iterator<Item = &mut Whole> {
@@ -80,8 +81,8 @@ impl StreamAlgorithm for LastRows {
         }
         let Some(full) = &self.full else { return self.filling.sample(generator) };
         let mut sample: Vec<Held> =
-            full.rows.iter().copied().filter(|row| self.is_active(row)).collect();
-        sample.extend(self.filling.rows.sample(generator, full.rows.len() - sample.len()));
+            full.rows().iter().copied().filter(|row| self.is_active(row)).collect();
+        sample.extend(self.filling.rows().sample(generator, full.rows().len() - sample.len()));
         sample.shuffle(generator);
         sample
     }

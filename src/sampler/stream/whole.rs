@@ -2,32 +2,81 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 
-use rand::seq::SliceRandom;
+use rand::seq::{SliceRandom, index};
 use rand::{Rng, RngExt};
 
 use super::{Held, StreamAlgorithm};
-use crate::sampler::priority::exponential;
+use crate::sampler::priority::{exponential, nth_smallest_draw, unit};
 use crate::sampler::random::{Generator, generator};
 use crate::sampler::skip::Skip;
+
+/// A minibatch that is this share of the stream so far replaces so many rows that one pass over
+/// the sample is cheaper than a skip for each.
+const SHARE_FOR_ONE_PASS: u64 = 16;
+/// Draws with replacement are scheduled in runs, which keeps the heap small.
+const DRAWS_PER_RUN: usize = 32;
 
 #[derive(Clone, Debug)]
 enum Schedule {
     /// Li's Algorithm L: the largest priority in the sample, and the next row to beat it.
     Reservoir { threshold: f64, next: u64 },
-    /// For each independent draw, the next row to replace it.
-    Draws(BinaryHeap<Reverse<(u64, usize)>>),
+    /// The next row to replace each independent draw, and the earliest of those in each run.
+    Draws { next: Vec<u64>, runs: BinaryHeap<Reverse<(u64, usize)>> },
+}
+
+#[derive(Clone, Debug)]
+struct Sample {
+    /// The stream's number for the first row.
+    first: u64,
+    rows: Vec<Held>,
+    /// The places in `rows` that have no slot yet.
+    entered: Vec<usize>,
+}
+
+impl Sample {
+    #[inline]
+    fn put(&mut self, place: usize, row: u64) {
+        let row = Held::new(self.first + row);
+        if place == self.rows.len() {
+            self.rows.push(row);
+        } else if std::mem::replace(&mut self.rows[place], row).is_new() {
+            return;
+        }
+        self.entered.push(place);
+    }
+
+    /// Keeps each row with the chance that a sample of all `end` rows would, and fills up from `batch`.
+    fn redraw(&mut self, size: usize, batch: Range<u64>, generator: &mut Generator) {
+        let (mut wanted, mut free) = (size as u64, vec![]);
+        // How many come from the minibatch is hypergeometric.
+        let mut old_left = batch.start;
+        for left in (batch.end - wanted + 1..=batch.end).rev() {
+            old_left -= u64::from(old_left > 0 && generator.random_range(0..left) < old_left);
+        }
+        let staying = (batch.start - old_left) as usize;
+        wanted -= staying as u64;
+        free.extend(
+            index::sample(generator, self.rows.len(), self.rows.len() - staying)
+                .into_iter()
+                .chain(self.rows.len()..size),
+        );
+        for (place, offset) in free.into_iter().zip(index::sample(
+            generator,
+            (batch.end - batch.start) as usize,
+            wanted as usize,
+        )) {
+            self.put(place, batch.start + offset as u64);
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
 pub struct Whole {
     size: usize,
-    /// The stream's number for the first row, and the rows seen since.
-    first: u64,
     seen: u64,
-    pub(super) rows: Vec<Held>,
-    /// The places in `rows` that the last minibatch filled.
-    entered: Vec<usize>,
+    sample: Sample,
     schedule: Schedule,
     generator: Generator,
 }
@@ -35,86 +84,83 @@ pub struct Whole {
 impl Whole {
     pub fn new(size: usize, with_replacement: bool, first: u64, seed: u64) -> Self {
         let schedule = match with_replacement {
-            true => Schedule::Draws(BinaryHeap::new()),
-            false => Schedule::Reservoir { threshold: 1.0, next: size as u64 - 1 },
+            true => Schedule::Draws { next: vec![], runs: BinaryHeap::new() },
+            false => Schedule::Reservoir { threshold: 1.0, next: 0 },
         };
-        Self {
-            size,
-            first,
-            seen: 0,
-            rows: vec![],
-            entered: vec![],
-            schedule,
-            generator: generator(seed),
-        }
+        let sample = Sample { first, rows: vec![], entered: vec![] };
+        Self { size, seen: 0, sample, schedule, generator: generator(seed) }
+    }
+
+    pub fn rows(&self) -> &[Held] {
+        &self.sample.rows
     }
 }
 
 impl StreamAlgorithm for Whole {
     fn push(&mut self, count: u64, _: &[i64]) {
-        let Self { size, first, rows, entered, generator, .. } = self;
-        let (start, end) = (self.seen, self.seen + count);
+        let (size, start, end) = (self.size, self.seen, self.seen + count);
+        let Self { sample, generator, .. } = self;
         self.seen = end;
-        entered.retain(|place| rows[*place].is_new());
-        let mut put = |place: usize, row: u64| {
-            if place == rows.len() {
-                rows.push(Held::new(*first + row));
-            } else if std::mem::replace(&mut rows[place], Held::new(*first + row)).is_new() {
-                return;
-            }
-            entered.push(place);
-        };
+        sample.entered.retain(|place| sample.rows[*place].is_new());
         match &mut self.schedule {
+            _ if count == 0 => {}
+            Schedule::Reservoir { .. } if end < size as u64 => {
+                (start..end).for_each(|row| sample.put(row as usize, row))
+            }
+            Schedule::Reservoir { threshold, next }
+                if start < size as u64 || count >= start / SHARE_FOR_ONE_PASS =>
+            {
+                sample.redraw(size, start..end, generator);
+                *threshold = nth_smallest_draw(size as u64, end, generator);
+                *next = end.saturating_add(Skip::new(*threshold).losses(generator.next_u64()));
+            }
             Schedule::Reservoir { threshold, next } => {
-                // The row that fills the sample enters below, since it sets the first threshold.
-                let last = *size as u64 - 1;
-                (start..end.min(last)).for_each(|row| put(row as usize, row));
                 while *next < end {
-                    put(
-                        if *next == last { *size - 1 } else { generator.random_range(0..*size) },
-                        *next,
-                    );
-                    *threshold *= libm::exp(-exponential(generator.next_u64()) / *size as f64);
+                    sample.put(generator.random_range(0..size), *next);
+                    *threshold *= libm::exp(-exponential(generator.next_u64()) / size as f64);
                     *next = (*next + 1)
                         .saturating_add(Skip::new(*threshold).losses(generator.next_u64()));
                 }
             }
-            Schedule::Draws(due) if count > 0 => {
-                // A draw that a minibatch replaces at all is uniform over that minibatch. It then
-                // outlasts row `m` with chance `end / (m + 1)`.
-                let mut redraw = |place: usize| {
-                    put(place, generator.random_range(start..end));
-                    let next = (u128::from(end) << 64) / (u128::from(generator.next_u64()) + 1);
-                    Reverse((u64::try_from(next).unwrap_or(u64::MAX), place))
-                };
+            Schedule::Draws { next, runs } => {
                 if start == 0 {
-                    *due = (0..*size).map(&mut redraw).collect();
+                    next.resize(size, 0);
+                    runs.extend((0..size).step_by(DRAWS_PER_RUN).map(|first| Reverse((0, first))));
                 }
-                while let Some(mut earliest) = due.peek_mut().filter(|earliest| earliest.0.0 < end)
-                {
-                    *earliest = redraw(earliest.0.1);
+                while let Some(mut run) = runs.peek_mut().filter(|run| run.0.0 < end) {
+                    let Reverse((earliest, first)) = &mut *run;
+                    let draws = &mut next[*first..size.min(*first + DRAWS_PER_RUN)];
+                    // A draw that a minibatch replaces at all is uniform over that minibatch. It
+                    // then outlasts row `m` with chance `end / (m + 1)`.
+                    for (offset, next) in
+                        draws.iter_mut().enumerate().filter(|(_, next)| **next < end)
+                    {
+                        sample.put(*first + offset, generator.random_range(start..end));
+                        *next = end.max((end as f64 / unit(generator.next_u64())) as u64);
+                    }
+                    *earliest = draws.iter().copied().min().unwrap_or(u64::MAX);
                 }
             }
-            Schedule::Draws(_) => {}
         }
     }
 
     fn sample(&self, generator: &mut Generator) -> Vec<Held> {
-        let mut sample = self.rows.clone();
+        let mut sample = self.sample.rows.clone();
         sample.shuffle(generator);
         sample
     }
 
     fn held(&self) -> usize {
-        self.rows.len()
+        self.sample.rows.len()
     }
 
     fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
-        self.rows.iter_mut().for_each(visit);
+        self.sample.rows.iter_mut().for_each(visit);
     }
 
     fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {
-        self.entered.retain(|place| self.rows[*place].is_new());
-        self.entered.iter().for_each(|place| visit(&mut self.rows[*place]));
+        let Sample { rows, entered, .. } = &mut self.sample;
+        entered.retain(|place| rows[*place].is_new());
+        entered.iter().for_each(|place| visit(&mut rows[*place]));
     }
 }
