@@ -1,4 +1,14 @@
-//! Random sampling for Apache DataFusion.
+//! Exact, fast random sampling for Apache DataFusion.
+//!
+//! | to | use |
+//! | --- | --- |
+//! | get `TABLESAMPLE`, `sample_rows` and the sampling aggregates in SQL | [`register_all`] |
+//! | do the same with a `DataFrame` | [`SampleDataFrame`] and [`expr_fn`] |
+//! | sample the recent past of an endless stream | [`stream`] |
+//! | keep one sample of many machines' streams | [`live`] |
+//! | run on Ballista | `cluster`, with the feature `ballista` |
+//!
+//! The package's `docs` folder is the manual.
 #![warn(missing_docs)]
 
 #[cfg(feature = "ballista")]
@@ -18,6 +28,10 @@ pub use columns::times::TimeWindow;
 pub use live::shared::Shared;
 pub use planner::dataframe::{SampleDataFrame, SampleRows};
 pub use register::register_all;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
 
 #[cfg(test)]
 extern crate self as datafusion_sampling;

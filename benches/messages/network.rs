@@ -9,6 +9,8 @@ pub struct Network {
     coordinator: Coordinator,
     sites: Vec<Site>,
     greetings: Traffic,
+    /// The time spent in the coordinator, which is not the sites' to bear.
+    pub coordinator_seconds: f64,
 }
 
 impl Network {
@@ -19,6 +21,7 @@ impl Network {
             coordinator: Coordinator::new(protocol).unwrap(),
             sites,
             greetings: Traffic::default(),
+            coordinator_seconds: 0.0,
         };
         (0..network.sites.len()).for_each(|site| network.settle(site));
         network.greetings = network.coordinator.traffic();
@@ -29,7 +32,9 @@ impl Network {
         let mut awake = vec![first];
         while let Some(site) = awake.pop() {
             while let Some(message) = self.sites[site].poll().unwrap() {
-                self.coordinator.receive(site as u64, &message).unwrap();
+                self.coordinator_seconds += crate::support::seconds(|| {
+                    self.coordinator.receive(site as u64, &message).unwrap()
+                });
             }
             for link in self.coordinator.waiting_links().collect::<Vec<_>>() {
                 self.sites[link as usize].receive(&self.coordinator.poll(link).unwrap()).unwrap();

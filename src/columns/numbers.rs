@@ -30,6 +30,8 @@ pub struct Weights {
     pub values: ScalarBuffer<f64>,
     /// The largest weight of a live row, or more.
     pub heaviest: f64,
+    /// The smallest, or less.
+    pub lightest: f64,
 }
 
 vectorized! {
@@ -97,7 +99,11 @@ impl Weights {
                 datafusion::arrow::buffer::BooleanBuffer::new(positive.into(), 0, values.len());
             *live = NullBuffer::union(live.as_ref(), Some(&positive.into()));
         }
-        Ok(Self { values, heaviest: heaviest.max(f64::from_bits(1)) })
+        Ok(Self {
+            values,
+            lightest: f64::from_bits(least).min(heaviest),
+            heaviest: heaviest.max(f64::from_bits(1)),
+        })
     }
 }
 

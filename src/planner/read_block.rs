@@ -121,7 +121,10 @@ impl BlockReader {
         let before = &file.object_meta;
         let store = self.context.runtime_env().object_store(&config.object_store_url)?;
         let now = store.head(&before.location).await?;
-        let retagged = before.e_tag.is_some() && now.e_tag.is_some() && before.e_tag != now.e_tag;
+        // Some stores quote the tag in a header, and not in a listing.
+        let tags = before.e_tag.as_ref().zip(now.e_tag.as_ref());
+        let retagged =
+            tags.is_some_and(|(before, now)| before.trim_matches('"') != now.trim_matches('"'));
         if retagged
             || now.size != before.size
             || now.last_modified.timestamp() != before.last_modified.timestamp()

@@ -210,7 +210,12 @@ impl Coordinator {
             (self.collected.add(site, message)?, &mut self.role)
         {
             let items = StoredSamples::read(&state, self.terms.spec.kind.detail())?.items;
-            role.add(items.values, Int64Array::new(items.details.into_inner().into(), None), None)?;
+            role.add(
+                &self.terms,
+                items.values,
+                Int64Array::new(items.details.into_inner().into(), None),
+                None,
+            )?;
         }
         Ok(())
     }

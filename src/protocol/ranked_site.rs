@@ -128,6 +128,9 @@ impl RankedSite {
         match &rows.weights {
             Some(weights) => {
                 let (low, high) = widest_saturated(&threshold.saturated, threshold.ratio);
+                if low <= weights.lightest && weights.heaviest < high {
+                    return;
+                }
                 for_each_live(masks::outside(&weights.values, low, high), &rows.live, |row| {
                     *early.entry(level(weights.values[row])).or_default() += 1;
                 });

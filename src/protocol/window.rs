@@ -16,11 +16,12 @@ use super::ranked::{Rank, decode_rows, encode_rows, encode_some};
 use super::terms::Terms;
 use super::wire::{Report, Threshold};
 use crate::sampler::masks;
-use crate::sampler::prune::{Entry, Full, window_start};
-use crate::sketch::rows::{Rows, for_each_live};
+use crate::sampler::prune::{Entry, Full, deduplicate, window_start};
+use crate::sketch::Groups;
+use crate::sketch::reservoirs::Candidate;
+use crate::sketch::rows::Rows;
 use crate::sketch::samples::Samples;
 use crate::sketch::spec::Output;
-use crate::sketch::{Groups, Sketch};
 
 /// The values that can still be in a sample, and the latest time known.
 #[derive(Debug)]
@@ -29,6 +30,9 @@ pub struct Skyline {
     size: usize,
     ticks: i128,
     clock: Option<i64>,
+    /// Every row with a key up to this has been admitted, so that the sample can be read without
+    /// pruning. It is twice the sample's largest key, where that is small.
+    eager: Option<u64>,
 }
 
 impl Skyline {
@@ -39,7 +43,12 @@ impl Skyline {
             size: terms.spec.size,
             ticks,
             clock: None,
+            eager: None,
         }
+    }
+
+    fn advance(&mut self, rows: &Rows) {
+        self.clock = self.clock.max(max(&Int64Array::new(rows.times.clone(), rows.live.clone())));
     }
 
     fn start(&self) -> i64 {
@@ -48,14 +57,39 @@ impl Skyline {
 
     fn sample(&mut self) -> Result<Vec<Full>> {
         let start = self.start();
-        Ok(self
-            .kept
-            .entries()?
-            .iter()
-            .filter(|entry| entry.time() >= start)
-            .take(self.size)
-            .copied()
-            .collect())
+        let is_near = |entry: &&Full| entry.time() >= start && Some(entry.key()) <= self.eager;
+        let mut sample: Vec<Full> = self.kept.admitted().iter().filter(is_near).copied().collect();
+        let distinct = deduplicate(&mut sample);
+        sample.truncate(distinct.min(self.size));
+        let is_whole = sample.len() == self.size;
+        if !is_whole {
+            let active = self.kept.entries()?.iter().filter(|entry| entry.time() >= start);
+            sample = active.take(self.size).copied().collect();
+        }
+        let wanted = sample
+            .get(self.size - 1)
+            .filter(|last| last.key() < u64::MAX / 32)
+            .map(|last| 2 * last.key());
+        // It can rise only now that nothing is waiting to be admitted.
+        self.eager = if is_whole { self.eager.min(wanted) } else { wanted };
+        Ok(sample)
+    }
+
+    /// `keys` are the rows' draws. `visit` sees each row with a key up to `bound`.
+    fn add(
+        &mut self,
+        rows: Rows,
+        keys: Vec<u64>,
+        bound: Option<u64>,
+        mut visit: impl FnMut(&Candidate),
+    ) -> Result<()> {
+        let within = |widest| rows.candidates(masks::within(&keys, widest), &keys, Groups::One);
+        let mut near = bound.max(self.eager).map(within).unwrap_or_default();
+        near.iter().filter(|row| Some(row.key) <= bound).for_each(&mut visit);
+        near.retain(|row| Some(row.key) <= self.eager);
+        // The batch goes first, since it waits only if it is ahead of all that was admitted.
+        self.kept.update_window(rows.clone(), keys, Groups::One)?;
+        self.kept.admit_rows(&rows, near)
     }
 
     fn values(&self, entries: &[Full]) -> Result<ArrayRef> {
@@ -72,6 +106,11 @@ pub struct WindowSite {
     has_told_of_expiry: bool,
 }
 
+/// A value that comes again is not news until the time that it was sent with has expired.
+fn is_news(sent: &HashMap<u64, i64>, key: u64, start: i64) -> bool {
+    sent.get(&key).is_none_or(|time| *time < start)
+}
+
 impl WindowSite {
     pub fn new(terms: &Terms) -> Self {
         Self {
@@ -82,23 +121,14 @@ impl WindowSite {
         }
     }
 
-    /// A value that comes again is not news until the time that it was sent with has expired.
-    fn is_news(&self, key: u64, start: i64) -> bool {
-        self.sent.get(&key).is_none_or(|time| *time < start)
-    }
-
     pub fn push(&mut self, rows: Rows, threshold: Option<&Threshold>) -> Result<()> {
         let keys = rows.draws()?;
-        self.own.clock =
-            self.own.clock.max(max(&Int64Array::new(rows.times.clone(), rows.live.clone())));
-        if let Some(threshold) = threshold.filter(|_| !self.may_have_news) {
-            let (start, mut news) = (self.own.start(), false);
-            for_each_live(masks::within(&keys, threshold.bound()), &rows.live, |row| {
-                news |= rows.times[row] >= start && self.is_news(keys[row], start);
-            });
-            self.may_have_news = news;
-        }
-        self.own.kept.update_window(rows, keys, Groups::One)
+        self.own.advance(&rows);
+        let (start, bound) =
+            (self.own.start(), threshold.filter(|_| !self.may_have_news).map(Threshold::bound));
+        self.own.add(rows, keys, bound, |row| {
+            self.may_have_news |= row.detail as i64 >= start && is_news(&self.sent, row.key, start);
+        })
     }
 
     pub fn renew(&mut self, threshold: &Threshold) {
@@ -119,7 +149,7 @@ impl WindowSite {
                 .filter_map(|entry| Some((entry.key(), *self.sent.get(&entry.key())?)))
                 .collect();
             sample.retain(|entry| {
-                entry.key() <= threshold.bound() && self.is_news(entry.key(), start)
+                entry.key() <= threshold.bound() && is_news(&self.sent, entry.key(), start)
             });
             let ranks: Vec<Rank> = sample.iter().map(Rank::of_entry).collect();
             let (rows, count) = encode_some(&ranks, |count| self.own.values(&sample[..count]))?;
@@ -144,9 +174,18 @@ impl WindowCoordinator {
         Self { all: Skyline::new(terms), sample: vec![] }
     }
 
-    pub fn add(&mut self, values: ArrayRef, times: Int64Array, clock: Option<i64>) -> Result<()> {
-        self.all.clock = self.all.clock.max(clock).max(max(&times));
-        self.all.kept.update(&[values, Arc::new(times)], Groups::One, None)?;
+    pub fn add(
+        &mut self,
+        terms: &Terms,
+        values: ArrayRef,
+        times: Int64Array,
+        clock: Option<i64>,
+    ) -> Result<()> {
+        let rows = Rows::read(&terms.spec, &values, Some(&(Arc::new(times) as _)), None, None)?;
+        let keys = rows.draws()?;
+        self.all.clock = self.all.clock.max(clock);
+        self.all.advance(&rows);
+        self.all.add(rows, keys, None, |_| {})?;
         self.sample = self.all.sample()?;
         Ok(())
     }
@@ -154,7 +193,7 @@ impl WindowCoordinator {
     /// Returns how many rows the report holds.
     pub fn receive(&mut self, terms: &Terms, report: &Report) -> Result<u64> {
         let (ranks, values) = decode_rows(&report.rows, terms.plain_type())?;
-        self.add(values, ranks.iter().map(|rank| rank.detail.0).collect(), report.clock)?;
+        self.add(terms, values, ranks.iter().map(|rank| rank.detail.0).collect(), report.clock)?;
         Ok(ranks.len() as u64)
     }
 
@@ -179,6 +218,8 @@ impl WindowCoordinator {
 
     pub fn as_report(&mut self) -> Result<Report> {
         let entries = self.all.kept.entries()?.to_vec();
+        // Reading them may have moved the values.
+        self.sample = self.all.sample()?;
         let ranks: Vec<Rank> = entries.iter().map(Rank::of_entry).collect();
         Ok(Report {
             rows: encode_rows(&ranks, self.all.values(&entries)?)?,

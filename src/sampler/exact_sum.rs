@@ -23,19 +23,19 @@ fn digits_of(addend: f64) -> (u64, [u64; 2]) {
 }
 
 vectorized! {
-    /// Sums the halves of each digit apart, so that no lane overflows.
-    fn sum_halves(addends: &[f64], highest_place: u64) -> [[u64; 2]; DIGITS] {
-        let mut sums = [[0u64; 2]; DIGITS];
+    /// For each digit, the sum of the high halves and the wrapped sum of the whole.
+    fn sum_digits(addends: &[f64], highest_place: u64) -> [(u64, u64); DIGITS] {
+        let (mut first, mut second, mut third) = ((0u64, 0u64), (0u64, 0u64), (0u64, 0u64));
+        let add = |(high, whole): (u64, u64), digit: u64| (high + (digit >> 32), whole.wrapping_add(digit));
         for addend in addends {
             let (place, [high, low]) = digits_of(*addend);
-            let at = |gap: u64| u64::from(highest_place.wrapping_sub(place) == gap).wrapping_neg();
-            let digits = [high & at(0), low & at(0) | high & at(1), low & at(1) | high & at(2)];
-            for (sum, digit) in sums.iter_mut().zip(digits) {
-                sum[0] += digit >> 32;
-                sum[1] += digit & 0xffff_ffff;
-            }
+            let gap = highest_place.wrapping_sub(place);
+            let pick = |at: u64, digit: u64, otherwise: u64| if gap == at { digit } else { otherwise };
+            first = add(first, pick(0, high, 0));
+            second = add(second, pick(0, low, pick(1, high, 0)));
+            third = add(third, pick(1, low, pick(2, high, 0)));
         }
-        sums
+        [first, second, third]
     }
 }
 
@@ -49,8 +49,10 @@ impl ExactSum {
     /// Adds every one of fewer than 2^32 addends, of which `largest` is the largest.
     pub fn add_all(&mut self, addends: &[f64], largest: f64) {
         let place = digits_of(largest).0;
-        let halves = sum_halves(addends, place);
-        let sums = halves.map(|[high, low]| (u128::from(high) << 32) + u128::from(low));
+        let unwrapped = |(high, whole): (u64, u64)| {
+            (u128::from(high) << 32) + u128::from(whole.wrapping_sub(high << 32))
+        };
+        let sums = sum_digits(addends, place).map(unwrapped);
         self.merge(&Self { top: place as u8 + 1, sums });
     }
 

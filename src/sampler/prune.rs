@@ -181,10 +181,14 @@ pub fn drop_dominated<E: Entry>(
     let first_active = entries.partition_point(|entry| entry.time() < start);
     let mut smallest = BinaryHeap::with_capacity(keep.min(entries.len()));
     let mut free_end = entries.len();
-    let mut next_stair = 0;
+    let (mut threshold, mut next_stair) = (u64::MAX, 0);
     let mut run_end = entries.len();
     stairs.fill(start);
     while run_end > first_active {
+        if entries[run_end - 1].key() > threshold {
+            run_end -= 1;
+            continue;
+        }
         let time = entries[run_end - 1].time();
         let run_length = entries[..run_end].iter().rev().take_while(|e| e.time() == time).count();
         let run = run_end - run_length..run_end;
@@ -205,8 +209,9 @@ pub fn drop_dominated<E: Entry>(
             free_end -= 1;
             entries[free_end] = entry;
         }
-        if let Some((_, threshold)) = smallest.peek().filter(|_| smallest.len() == keep) {
-            while next_stair < stair_of(*threshold) {
+        if let Some((_, largest)) = smallest.peek().filter(|_| smallest.len() == keep) {
+            threshold = *largest;
+            while next_stair < stair_of(threshold) {
                 stairs[next_stair] = time.saturating_add(1);
                 next_stair += 1;
             }

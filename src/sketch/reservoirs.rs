@@ -4,7 +4,7 @@ use datafusion::arrow::array::{Array, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
-use hashbrown::{HashTable, hash_table};
+use hashbrown::HashTable;
 
 use super::items::Items;
 use crate::columns::hash::hash_column;
@@ -33,17 +33,18 @@ struct Seen(HashTable<(u64, u32, i64)>);
 
 impl Seen {
     /// Whether the candidate is new, or newer than its last appearance.
-    #[inline]
+    #[inline(always)]
     fn is_news(&mut self, candidate: &Candidate) -> bool {
         // Kept keys are small, and the table tags its buckets with the high bits.
         let bucket = |item: &(u64, u32, i64)| {
             (item.0 ^ u64::from(item.1)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
         };
         let item = (candidate.key, candidate.group, candidate.detail as i64);
-        match self.0.entry(bucket(&item), |seen| (seen.0, seen.1) == (item.0, item.1), bucket) {
-            hash_table::Entry::Occupied(seen) if seen.get().2 >= item.2 => return false,
-            entry => entry.insert(item),
-        };
+        match self.0.find_mut(bucket(&item), |seen| (seen.0, seen.1) == (item.0, item.1)) {
+            Some(seen) if seen.2 >= item.2 => return false,
+            Some(seen) => *seen = item,
+            None => _ = self.0.insert_unique(bucket(&item), item, bucket),
+        }
         true
     }
 }

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, BooleanArray};
+use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, UInt32Array};
 use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
+use datafusion::arrow::compute::take;
 use datafusion::common::{Result, exec_err};
 
 use super::Groups;
 use super::reservoirs::Candidate;
 use super::spec::{Detail, Spec};
 use crate::columns::hash::hash_column;
-use crate::columns::layout::canonical_floats;
+use crate::columns::layout::{canonical_floats, convert, plain_type};
 use crate::columns::numbers::{Live, Weights, first_bad_row, skip_nulls};
 use crate::columns::times::read_times;
 use crate::sampler::masks::{self, Mask};
@@ -84,6 +85,25 @@ impl Rows {
 
     pub fn len(&self) -> usize {
         self.values.len()
+    }
+
+    /// For rows whose draws have been taken.
+    pub fn without_identity(self) -> Self {
+        Self { identity: None, ..self }
+    }
+
+    pub fn allocated_bytes(&self) -> usize {
+        self.values.get_array_memory_size() + self.times.inner().capacity()
+    }
+
+    /// The same values and times, in buffers that hold nothing else.
+    pub fn copied(self) -> Result<Self> {
+        let all = take(&self.values, &UInt32Array::from_iter_values(0..self.len() as u32), None)?;
+        Ok(Self {
+            values: convert(&all, &plain_type(all.data_type()))?,
+            times: self.times.to_vec().into(),
+            ..self
+        })
     }
 
     pub fn live_count(&self) -> usize {

@@ -92,7 +92,8 @@ impl<E: Entry> Samples<E> {
         self.kept.admit(values, candidates, self.spec.has_ties(), |_| rule)
     }
 
-    fn admit_rows(&mut self, rows: &Rows, mut candidates: Vec<Candidate>) -> Result<()> {
+    /// Admits rows at once, with no wait in the stage.
+    pub fn admit_rows(&mut self, rows: &Rows, mut candidates: Vec<Candidate>) -> Result<()> {
         // Newest first, so that each row meets those that may dominate or repeat it.
         if rows.times.first() < rows.times.last() {
             candidates.reverse();
@@ -133,7 +134,7 @@ impl<E: Entry> Samples<E> {
         let pool = &self.kept.pool;
         let alone = matches!(groups, Groups::One);
         if alone && Stage::wants(&rows, pool.latest(0)) {
-            let released = self.stage.push(rows, keys, &self.rule);
+            let released = self.stage.push(rows.without_identity(), keys, &self.rule)?;
             return self.admit_released(released);
         }
         let mask = match alone.then(|| pool.stairs(0)).flatten() {
@@ -159,6 +160,11 @@ impl<E: Entry> Samples<E> {
     pub fn entries(&mut self) -> Result<&[E]> {
         self.flush(1)?;
         Ok(self.kept.pool.settle(0, &self.rule))
+    }
+
+    /// What the first group has admitted so far, unpruned and in no order.
+    pub fn admitted(&self) -> &[E] {
+        if self.kept.pool.groups() == 0 { &[] } else { self.kept.pool.entries(0) }
     }
 
     pub fn values(&self, slots: Vec<u64>) -> Result<ArrayRef> {

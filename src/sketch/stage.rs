@@ -6,8 +6,10 @@
 
 use std::collections::VecDeque;
 
-use datafusion::arrow::array::{Array, Int64Array};
+use datafusion::arrow::array::Int64Array;
 use datafusion::arrow::compute::min;
+
+use datafusion::common::Result;
 
 use super::rows::{Rows, for_each_live};
 use crate::sampler::masks::{self, Mask};
@@ -45,23 +47,30 @@ impl Stage {
     }
 
     /// Adds a batch. Returns those whose wait is over, each with the rows not yet dominated.
-    pub fn push(&mut self, rows: Rows, keys: Vec<u64>, rule: &Rule) -> Vec<(Waiting, Mask)> {
+    pub fn push(
+        &mut self,
+        mut rows: Rows,
+        keys: Vec<u64>,
+        rule: &Rule,
+    ) -> Result<Vec<(Waiting, Mask)>> {
+        // A slice would keep its whole parent alive, and leave no room for other batches.
+        if rows.allocated_bytes() > MAX_BYTES / 4 && 16 * rows.len() < MAX_BYTES / 4 {
+            rows = rows.copied()?;
+        }
         let oldest =
             min(&Int64Array::new(rows.times.clone(), rows.live.clone())).unwrap_or(i64::MAX);
-        let bytes = rows.values.get_array_memory_size()
-            + rows.times.inner().capacity()
-            + 8 * keys.capacity();
+        let bytes = rows.allocated_bytes() + 8 * keys.capacity();
         self.rows += rows.len();
         self.bytes += bytes;
         self.batches.push_back(Waiting { rows, keys, oldest, bytes });
         if self.bytes <= MAX_BYTES && self.rows < rule.keep * ROWS_PER_KEPT {
-            return vec![];
+            return Ok(vec![]);
         }
         let mut released = self.release(self.batches.len() / 2, rule);
         while self.bytes > MAX_BYTES {
             released.extend(self.release(1, rule));
         }
-        released
+        Ok(released)
     }
 
     /// Ends the wait of every batch.

@@ -35,8 +35,10 @@ fn a_small_sample_keeps_no_batch_alive() {
             let users = buffer.strong_count();
             call.batches(2000).iter().for_each(|batch| accumulator.update_batch(batch).unwrap());
             assert_eq!(buffer.strong_count(), users, "{kind}");
+            // Of the 6 MB, a window also holds copies of its last few batches.
+            let most = if kind == "window" { 1_500_000 } else { 500_000 };
             assert!(
-                (50 * 100..500_000).contains(&accumulator.size()),
+                (50 * 100..most).contains(&accumulator.size()),
                 "{kind} reports {} bytes",
                 accumulator.size()
             );

@@ -40,6 +40,32 @@ async fn with_instant_delivery_the_sample_is_right_after_every_row() {
     }
 }
 
+/// Enough values that thresholds are small and batches wait in the stage.
+#[tokio::test]
+async fn a_long_window_is_right_after_every_batch() {
+    let ctx = session();
+    let all = query(&ctx, "SELECT value * 7919 % 30011 AS v, value + value * 7 % 90 AS t, value AS id FROM range(60000) ORDER BY id").await;
+    let protocol = Protocol::distinct_window(
+        all.schema(),
+        3,
+        datafusion_sampling::TimeWindow::integer("t", 5000),
+    )
+    .columns(["v"]);
+    ctx.register_batch("t", all.clone()).unwrap();
+    let sql = "SELECT sample_values(sample_merge(s) OVER (ORDER BY step)) FROM (SELECT id / 300 AS step, distinct_window_sample_state(v, t, 5000, 3) s FROM t GROUP BY 1) ORDER BY step";
+    let mut network = Network::new(&protocol, 3, 1);
+    for (step, expected) in texts(query(&ctx, sql).await.column(0)).iter().enumerate() {
+        let site = network.random.random_range(0..3);
+        network.sites[site].push(&all.slice(step * 300, 300)).unwrap();
+        network.settle();
+        assert_eq!(
+            &as_list(&network.coordinator.answer().unwrap()),
+            expected,
+            "after batch {step}"
+        );
+    }
+}
+
 /// Feeds `rows(0..end)` to four sites while everything that can go wrong does, and then lets it settle.
 fn survive_faults(protocol: &Protocol, end: i64, seed: u64) -> Network {
     let mut network = Network::new(protocol, 4, seed);
