@@ -27,6 +27,9 @@ pub struct SketchAccumulator {
     /// An empty sketch to copy. The lock is for `convert_to_state`, which borrows immutably.
     blank: Mutex<Box<dyn Sketch>>,
     groups: usize,
+    /// The most bytes held so far. Without groups, DataFusion reserves each rise in size and
+    /// never releases a fall, so a size that went up and down would exhaust any limit.
+    peak: usize,
 }
 
 impl SketchAccumulator {
@@ -36,10 +39,12 @@ impl SketchAccumulator {
             sketch: blank.fork()?,
             blank: Mutex::new(blank),
             groups: 0,
+            peak: 0,
         })
     }
 
     fn run<T>(&mut self, step: impl FnOnce(&mut dyn Sketch) -> Result<T>) -> Result<T> {
+        self.peak = self.peak.max(self.bytes());
         step(self.sketch.as_mut()).map_err(|error| blame(&self.function, error))
     }
 
@@ -85,7 +90,7 @@ impl Accumulator for SketchAccumulator {
     }
 
     fn size(&self) -> usize {
-        self.bytes()
+        self.peak.max(self.bytes())
     }
 }
 

@@ -73,6 +73,20 @@ fn memory_follows_what_is_kept_and_is_given_back() {
     }
 }
 
+/// What is held rises and falls many times, by far more than the limit in all.
+#[tokio::test]
+async fn a_long_input_needs_no_more_memory() {
+    let ctx = Layout { memory: Some(2 << 20), ..Layout::of(1, 1024) }.session();
+    let rows = "SELECT value, repeat('x', 100) || value AS text FROM range(200000)";
+    for call in [
+        "window_sample(text, value, 999999, 20)",
+        "distinct_window_sample(text, value, 999999, 20)",
+        "weighted_sample(text, pow(1.001, value), 20)",
+    ] {
+        assert_eq!(text(&ctx, &format!("SELECT array_length({call}) FROM ({rows})")).await, ["20"]);
+    }
+}
+
 #[tokio::test]
 async fn many_groups_spill_and_lose_nothing() {
     let ctx = Layout { memory: Some(12 << 20), ..Layout::of(2, 1024) }.session();

@@ -74,6 +74,20 @@ fn a_failed_statement_stops_the_run_on_standard_error() {
 }
 
 #[test]
+fn an_export_is_never_cut_short() {
+    let (_, output, _) = run(&[
+        "-q",
+        "--format",
+        "csv",
+        "-b",
+        "10",
+        "-c",
+        "SELECT * FROM range(900) TABLESAMPLE (100 PERCENT)",
+    ]);
+    assert_eq!(output.lines().count(), 901);
+}
+
+#[test]
 fn scripts_run_as_editors_save_them() {
     let (folder, sql) = (
         tempfile::tempdir().unwrap(),

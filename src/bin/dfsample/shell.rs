@@ -19,7 +19,7 @@ use datafusion_cli::functions::{
 use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
 use datafusion_cli::object_storage::{StdinCarriesCommands, is_stdin_location};
 use datafusion_cli::pool_type::PoolType;
-use datafusion_cli::print_options::PrintOptions;
+use datafusion_cli::print_options::{MaxRows, PrintOptions};
 
 use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::print_format::PrintFormat;
@@ -123,6 +123,12 @@ pub async fn run(options: Options) -> Result<()> {
     );
     let ctx = session(&options, Arc::clone(&stores)).await?;
     let Options { format, quiet, maxrows, color, .. } = options;
+    // The limit is for tables. Other formats would be cut short with no word of it.
+    let maxrows = if matches!(format, PrintFormat::Table | PrintFormat::Automatic) {
+        maxrows
+    } else {
+        MaxRows::Unlimited
+    };
     let mut print = PrintOptions { format, quiet, maxrows, color, instrumented_registry: stores };
     if !quiet {
         println!(
