@@ -204,6 +204,8 @@ def fastest_peer(job: Job, shell: Shell) -> tuple[float, str]:
 
 
 def table(header: str, rows: list[list[str]]) -> None:
+    if not rows:
+        return
     lines = [header.split(", "), ["---"] * (header.count(", ") + 1), *rows]
     print("\n".join(f"| {' | '.join(line)} |" for line in lines), end="\n\n", flush=True)
 

@@ -5,8 +5,7 @@
 //! of the [`paths`]. So a session needs no query planner of ours.
 
 use datafusion::catalog::Session;
-use datafusion::common::config::{ConfigExtension, ConfigOptions};
-use datafusion::common::{Result, extensions_options, plan_datafusion_err};
+use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
 
 mod chain;
@@ -15,6 +14,7 @@ mod footers;
 mod lookup;
 pub(crate) mod need;
 pub(crate) mod node;
+mod options;
 pub(crate) mod origin;
 mod paths;
 mod picker;
@@ -28,26 +28,12 @@ pub(crate) mod table;
 mod winners;
 
 pub(crate) use lookup::TableLookup;
-
-extensions_options! {
-    /// The settings under `sampling.`.
-    pub struct SamplingOptions {
-        /// Whether samples of Parquet files skip the row groups and pages that they do not need.
-        pub pushdown: bool, default = true
-    }
-}
-
-impl ConfigExtension for SamplingOptions {
-    const PREFIX: &'static str = "sampling";
-}
+pub(crate) use options::SamplingOptions;
+use options::pushdown_is_on;
 
 fn session_state(session: &dyn Session) -> Result<&SessionState> {
     session
         .as_any()
         .downcast_ref()
         .ok_or_else(|| plan_datafusion_err!("sampling needs DataFusion's own SessionState"))
-}
-
-fn pushdown_is_on(config: &ConfigOptions) -> bool {
-    config.extensions.get::<SamplingOptions>().is_none_or(|options| options.pushdown)
 }

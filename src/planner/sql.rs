@@ -6,8 +6,9 @@ use datafusion::logical_expr::planner::{
 };
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::sql::sqlparser::ast::{
-    Expr as SqlExpr, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableFactor, TableSample,
-    TableSampleKind, TableSampleMethod, TableSampleUnit, Value,
+    Expr as SqlExpr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName,
+    TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleMethod,
+    TableSampleUnit, Value,
 };
 
 use super::node::SampleNode;
@@ -211,6 +212,10 @@ fn plan_source(source: SqlExpr, context: &mut dyn RelationPlannerContext) -> Res
                 alias: None,
                 sample: None,
             });
+        }
+        SqlExpr::Function(Function { name, args: FunctionArguments::List(list), .. }) => {
+            return context
+                .plan(table(name, Some(TableFunctionArgs { args: list.args, settings: None })));
         }
         SqlExpr::Identifier(name) => vec![name],
         SqlExpr::CompoundIdentifier(parts) => parts,

@@ -134,6 +134,13 @@ async fn repeatable_queries_give_the_single_process_result() {
         "weighted_sample: weight is -1",
     );
 
+    for pushdown in [true, false] {
+        query(&cluster.ctx, &format!("SET sampling.pushdown = {pushdown}")).await;
+        let plan =
+            text(&cluster.ctx, "EXPLAIN SELECT * FROM t TABLESAMPLE (3 ROWS)").await.concat();
+        assert_eq!(plan.contains("only the drawn Parquet pages"), pushdown, "{plan}");
+    }
+
     let remote = format!("df://{}", cluster.address);
     let sql = format!(
         "SELECT count(*) AS n FROM sample_rows('{}/d/*.parquet', 9, weight => w)",

@@ -49,27 +49,48 @@ impl Sample {
 
     /// Keeps each row with the chance that a sample of all `end` rows would, and fills up from `batch`.
     fn redraw(&mut self, size: usize, batch: Range<u64>, generator: &mut Generator) {
-        let (mut wanted, mut free) = (size as u64, vec![]);
-        // How many come from the minibatch is hypergeometric.
+        // How many of the old rows stay is hypergeometric.
         let mut old_left = batch.start;
-        for left in (batch.end - wanted + 1..=batch.end).rev() {
-            old_left -= u64::from(old_left > 0 && generator.random_range(0..left) < old_left);
+        for left in (batch.end - size as u64 + 1..=batch.end).rev() {
+            if old_left == 0 {
+                break;
+            }
+            old_left -= u64::from(generator.random_range(0..left) < old_left);
         }
-        let staying = (batch.start - old_left) as usize;
-        wanted -= staying as u64;
-        free.extend(
-            index::sample(generator, self.rows.len(), self.rows.len() - staying)
-                .into_iter()
-                .chain(self.rows.len()..size),
+        let (held, staying) = (self.rows.len(), (batch.start - old_left) as usize);
+        // Order means nothing here, so the rows that leave are moved to the end.
+        for last in (staying..held).rev() {
+            self.rows.swap(last, generator.random_range(0..=last));
+        }
+        self.rows.truncate(staying);
+        let entering = distinct_below(batch.end - batch.start, size - staying, generator);
+        self.rows.extend(
+            entering.into_iter().map(|offset| Held::new(self.first + batch.start + offset)),
         );
-        for (place, offset) in free.into_iter().zip(index::sample(
-            generator,
-            (batch.end - batch.start) as usize,
-            wanted as usize,
-        )) {
-            self.put(place, batch.start + offset as u64);
+        self.entered.clear();
+        self.entered.extend((0..size).filter(|place| self.rows[*place].is_new()));
+    }
+}
+
+/// `count` different numbers below `bound`.
+fn distinct_below(bound: u64, count: usize, generator: &mut Generator) -> Vec<u64> {
+    if count > 256 || bound < 2 * count as u64 {
+        return index::sample(generator, bound as usize, count)
+            .into_iter()
+            .map(|number| number as u64)
+            .collect();
+    }
+    // A filter on the low bits spares nearly every search for a repeat.
+    let (mut numbers, mut filter) = (Vec::with_capacity(count), [0u64; 64]);
+    while numbers.len() < count {
+        let number = generator.random_range(0..bound);
+        let (word, bit) = (&mut filter[number as usize / 64 % 64], 1 << (number % 64));
+        if *word & bit == 0 || !numbers.contains(&number) {
+            *word |= bit;
+            numbers.push(number);
         }
     }
+    numbers
 }
 
 #[derive(Clone, Debug)]
