@@ -14,6 +14,7 @@ mod footers;
 mod lookup;
 pub(crate) mod need;
 pub(crate) mod node;
+mod one_row_group;
 mod options;
 pub(crate) mod origin;
 mod paths;

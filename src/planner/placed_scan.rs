@@ -85,6 +85,8 @@ pub struct PlacedScanExec {
     drawn: Arc<OnceLock<Places>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
+    /// The file readers' metrics.
+    reads: ExecutionPlanMetricsSet,
 }
 
 /// One partition for each share, holding its number.
@@ -114,6 +116,7 @@ impl PlacedScanExec {
             drawn: Arc::default(),
             properties,
             metrics: ExecutionPlanMetricsSet::new(),
+            reads: ExecutionPlanMetricsSet::new(),
         })
     }
 }
@@ -199,7 +202,8 @@ impl ExecutionPlan for PlacedScanExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let (plan, drawn) = (Arc::clone(&self.plan), Arc::clone(&self.drawn));
+        let (plan, drawn, reads) =
+            (Arc::clone(&self.plan), Arc::clone(&self.drawn), self.reads.clone());
         let input = self.input.execute(partition, Arc::clone(&context))?;
         let batches = futures::stream::once(async move {
             let input = concat_batches(&input.schema(), &input.try_collect::<Vec<_>>().await?)?;
@@ -217,7 +221,7 @@ impl ExecutionPlan for PlacedScanExec {
                     Picker::Listed(Places::from_batch(&input)?)
                 }
             };
-            Result::<_>::Ok(BlockReader::new(plan, context).read_shares(picker, &shares))
+            Result::<_>::Ok(BlockReader::new(plan, context, reads).read_shares(picker, &shares))
         });
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         let batches =
@@ -227,7 +231,7 @@ impl ExecutionPlan for PlacedScanExec {
 
     fn metrics(&self) -> Option<MetricsSet> {
         let mut metrics = self.metrics.clone_inner();
-        let inner = self.plan.scan.metrics().unwrap_or_default();
+        let inner = self.reads.clone_inner();
         inner
             .iter()
             .filter(|metric| metric.value().name() == "bytes_scanned")

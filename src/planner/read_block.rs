@@ -1,10 +1,8 @@
 //! Reads the picked rows of each block, through DataFusion's own readers.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use datafusion::arrow::array::{
     ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array, UInt64Array,
 };
@@ -13,23 +11,21 @@ use datafusion::arrow::datatypes::Schema;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
-use datafusion::datasource::physical_plan::{FileScanConfig, ParquetFileReaderFactory};
 use datafusion::datasource::source::DataSource;
 use datafusion::execution::TaskContext;
 use datafusion::object_store::ObjectStoreExt;
-use datafusion::parquet::arrow::arrow_reader::{ArrowReaderOptions, RowSelection};
-use datafusion::parquet::arrow::async_reader::AsyncFileReader;
-use datafusion::parquet::errors::Result as ParquetResult;
-use datafusion::parquet::file::metadata::{ParquetMetaData, ParquetMetaDataBuilder};
+use datafusion::parquet::arrow::arrow_reader::RowSelection;
+use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
-use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::footers::{parquet_source, read_footer, reader_factory};
+use super::one_row_group::OneRowGroup;
 use super::origin::{Block, file_config, with_files};
 use super::picker::Picker;
 use super::placed_scan::{PlacedScan, Source};
@@ -48,11 +44,16 @@ pub struct BlockReader {
     plan: Arc<PlacedScan>,
     context: Arc<TaskContext>,
     files_read: Arc<Mutex<BTreeSet<usize>>>,
+    reads: ExecutionPlanMetricsSet,
 }
 
 impl BlockReader {
-    pub fn new(plan: Arc<PlacedScan>, context: Arc<TaskContext>) -> Self {
-        Self { plan, context, files_read: Arc::default() }
+    pub fn new(
+        plan: Arc<PlacedScan>,
+        context: Arc<TaskContext>,
+        reads: ExecutionPlanMetricsSet,
+    ) -> Self {
+        Self { plan, context, reads, files_read: Arc::default() }
     }
 
     /// Deals the blocks that may hold a picked row into shares, and reads those that are named.
@@ -187,8 +188,8 @@ impl BlockReader {
             let footer = footer
                 .get_or_try_init(|| read_footer(config, &runtime, &file, with_page_index))
                 .await?;
-            let factory =
-                OneRowGroup::new(reader_factory(config, &runtime)?, footer, row_group, block.rows)?;
+            let inner = (reader_factory(config, &runtime)?, self.reads.clone());
+            let factory = OneRowGroup::new(inner, footer, row_group, block.rows)?;
             source = Arc::new(parquet.clone().with_parquet_file_reader_factory(Arc::new(factory)));
             if let Some(selection) = cursor.selection(block) {
                 file =
@@ -285,79 +286,5 @@ impl Cursor {
         let columns = plan.columns.iter().map(column).collect::<Result<_>>()?;
         let count = RecordBatchOptions::new().with_row_count(Some(picked.places.len()));
         Ok(RecordBatch::try_new_with_options(Arc::clone(&plan.schema), columns, &count)?)
-    }
-}
-
-/// Shows DataFusion a file of one row group, with its page offsets. Opening it then costs the same
-/// however many row groups the real file has.
-#[derive(Debug)]
-struct OneRowGroup<T> {
-    inner: T,
-    footer: Arc<ParquetMetaData>,
-}
-
-impl OneRowGroup<Arc<dyn ParquetFileReaderFactory>> {
-    fn new(
-        inner: Arc<dyn ParquetFileReaderFactory>,
-        whole: &ParquetMetaData,
-        index: usize,
-        rows: Option<u64>,
-    ) -> Result<Self> {
-        let Some(group) =
-            whole.row_groups().get(index).filter(|group| Some(group.num_rows() as u64) == rows)
-        else {
-            return exec_err!("its row groups are not those that the query was planned with");
-        };
-        let own = whole.file_metadata();
-        let file = datafusion::parquet::file::metadata::FileMetaData::new(
-            own.version(),
-            group.num_rows(),
-            own.created_by().map(str::to_owned),
-            own.key_value_metadata().cloned(),
-            own.schema_descr_ptr(),
-            own.column_orders().cloned(),
-        );
-        let offsets = whole.offset_index().and_then(|offsets| offsets.get(index));
-        let offsets = offsets.filter(|offsets| {
-            offsets.len() == group.num_columns()
-                && offsets.iter().all(|column| !column.page_locations().is_empty())
-        });
-        let footer = ParquetMetaDataBuilder::new(file)
-            .add_row_group(group.clone())
-            .set_offset_index(offsets.map(|offsets| vec![offsets.clone()]));
-        Ok(Self { inner, footer: Arc::new(footer.build()) })
-    }
-}
-
-impl ParquetFileReaderFactory for OneRowGroup<Arc<dyn ParquetFileReaderFactory>> {
-    fn create_reader(
-        &self,
-        partition: usize,
-        file: PartitionedFile,
-        hint: Option<usize>,
-        metrics: &ExecutionPlanMetricsSet,
-    ) -> Result<Box<dyn AsyncFileReader + Send>> {
-        let inner = self.inner.create_reader(partition, file, hint, metrics)?;
-        Ok(Box::new(OneRowGroup { inner, footer: Arc::clone(&self.footer) }))
-    }
-}
-
-impl AsyncFileReader for OneRowGroup<Box<dyn AsyncFileReader + Send>> {
-    fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, ParquetResult<Bytes>> {
-        self.inner.get_bytes(range)
-    }
-
-    fn get_byte_ranges(
-        &mut self,
-        ranges: Vec<Range<u64>>,
-    ) -> BoxFuture<'_, ParquetResult<Vec<Bytes>>> {
-        self.inner.get_byte_ranges(ranges)
-    }
-
-    fn get_metadata<'a>(
-        &'a mut self,
-        _: Option<&'a ArrowReaderOptions>,
-    ) -> BoxFuture<'a, ParquetResult<Arc<ParquetMetaData>>> {
-        std::future::ready(Ok(Arc::clone(&self.footer))).boxed()
     }
 }
