@@ -177,7 +177,12 @@ pub fn nullable_fields<'a>(fields: impl IntoIterator<Item = (&'a str, DataType)>
     fields.into_iter().map(|(name, data_type)| Field::new(name, data_type, true)).collect()
 }
 
-/// These rows of `array`, in buffers that hold nothing else.
+/// These rows of `array`, in its [`plain_type`] and so in buffers that hold nothing else.
+pub fn take_plain(array: &dyn Array, rows: &dyn Array) -> Result<ArrayRef> {
+    convert(&take(array, rows, None)?, &plain_type(array.data_type()))
+}
+
+/// Like [`take_plain`], in the array's own type.
 pub fn copy_rows(array: &dyn Array, rows: &dyn Array) -> Result<ArrayRef> {
-    convert(&convert(&take(array, rows, None)?, &plain_type(array.data_type()))?, array.data_type())
+    convert(&take_plain(array, rows)?, array.data_type())
 }

@@ -151,7 +151,6 @@ fn check_call(
             .map(|argument| argument.get_type(schema))
             .collect::<Result<Vec<_>>>()?;
         aggregate.sketch(&known, &types)?;
-
         arguments.iter_mut().skip(aggregate.function.columns()).for_each(narrow);
     }
     let own = unmarked(arguments).len();

@@ -96,14 +96,22 @@ impl Hub {
         // Told from inside, so that nobody misses a change whose caller was cancelled.
         let changed = self.changed.clone();
         self.coordinator
-            .with(move |coordinator| (action(coordinator), changed.send_replace(())).0)
+            .with(move |coordinator| {
+                let result = action(coordinator);
+                changed.send_replace(());
+                result
+            })
             .await
     }
 
     /// Returns the sites that did not answer in time.
     async fn collect(&self, wait: Duration) -> Result<Vec<String>> {
         let mut changes = self.changed.subscribe();
-        self.change(|coordinator| (coordinator.collect(), Ok(())).1).await?;
+        self.change(|coordinator| {
+            coordinator.collect();
+            Ok(())
+        })
+        .await?;
         let late = || self.coordinator.with(|coordinator| Ok(coordinator.uncollected_sites()));
         let all_answered = async {
             while late().await.is_ok_and(|late| !late.is_empty()) && changes.changed().await.is_ok()
@@ -149,6 +157,11 @@ impl Hub {
             }
         };
         tokio::select! { () = reading => {}, () = writing => {} }
-        _ = self.change(move |coordinator| (coordinator.disconnect(link), Ok(())).1).await;
+        _ = self
+            .change(move |coordinator| {
+                coordinator.disconnect(link);
+                Ok(())
+            })
+            .await;
     }
 }

@@ -66,7 +66,12 @@ impl SiteHandle {
     /// If the site is turned away.
     pub async fn flush(&self) -> Result<()> {
         let mut changes = self.runner.health.subscribe();
-        self.runner.change(|site| (site.flush(), Ok(())).1).await?;
+        self.runner
+            .change(|site| {
+                site.flush();
+                Ok(())
+            })
+            .await?;
         while !self.runner.site.with(|site| Ok(site.is_flushed())).await? {
             self.check_running()?;
             _ = changes.changed().await;
@@ -89,7 +94,13 @@ impl Runner {
         action: impl FnOnce(&mut Site) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         let health = self.health.clone();
-        self.site.with(move |site| (action(site), health.send_modify(|_| {})).0).await
+        self.site
+            .with(move |site| {
+                let result = action(site);
+                health.send_modify(|_| {});
+                result
+            })
+            .await
     }
 
     async fn run(self, connector: impl Connector) {
@@ -118,7 +129,11 @@ impl Runner {
         let for_good =
             |cause: DataFusionError| DataFusionError::Configuration(cause.message().into());
         let mut changes = self.health.subscribe();
-        if let Err(cause) = self.change(|site| (site.reconnect(), Ok(())).1).await {
+        let reconnected = self.change(|site| {
+            site.reconnect();
+            Ok(())
+        });
+        if let Err(cause) = reconnected.await {
             return cause;
         }
         let reading = async {

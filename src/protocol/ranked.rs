@@ -16,6 +16,7 @@ use crate::columns::store::ValueStore;
 use crate::sampler::prune::{Entry, Full};
 
 const NO_SLOT: u64 = u64::MAX;
+pub const MESSAGE_ROWS: usize = 4096;
 const MESSAGE_BYTES: usize = 1 << 20;
 
 /// Sorts as the aggregates do. `site` and `ordinal` tell apart rows that are otherwise alike, and
@@ -54,7 +55,7 @@ pub fn encode_some(
     ranks: &[Rank],
     values: impl Fn(usize) -> Result<ArrayRef>,
 ) -> Result<(Vec<u8>, usize)> {
-    let mut count = ranks.len().min(4096);
+    let mut count = ranks.len().min(MESSAGE_ROWS);
     loop {
         let bytes = encode_rows(&ranks[..count], values(count)?)?;
         if bytes.len() <= MESSAGE_BYTES || count == 1 {

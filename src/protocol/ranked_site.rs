@@ -4,23 +4,21 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, UInt32Array};
-use datafusion::arrow::compute::take;
+use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
 use hashbrown::HashSet;
 
 use super::levels::{level_of, widest_saturated};
-use super::ranked::{Rank, Ranked, encode_some};
+use super::ranked::{MESSAGE_ROWS, Rank, Ranked, encode_some};
 use super::terms::{Goal, Terms};
 use super::wire::{Report, Threshold};
-use crate::columns::hash::hash_column;
 use crate::sampler::masks;
 use crate::sampler::priority::{exponential, times_weight, weighted_key};
 use crate::sampler::prune::Entry;
 use crate::sampler::random::derive;
 use crate::sketch::format::{Header, Tally, write_sample_states};
 use crate::sketch::items::Items;
-use crate::sketch::reservoirs::{Candidate, TIE_SEED};
+use crate::sketch::reservoirs::{Candidate, tie_hashes};
 use crate::sketch::rows::{Rows, for_each_live};
 
 #[derive(Debug)]
@@ -82,9 +80,10 @@ impl RankedSite {
     fn insert(&mut self, rows: &Rows, candidates: &[Candidate], first: u64) -> Result<()> {
         let mut ties = vec![0; candidates.len()];
         if self.terms.spec.has_ties() && !candidates.is_empty() {
-            let taken =
-                UInt32Array::from_iter_values(candidates.iter().map(|candidate| candidate.row));
-            ties = hash_column(&take(&rows.values, &taken, None)?, TIE_SEED)?;
+            ties = tie_hashes(
+                &rows.values,
+                candidates.iter().map(|candidate| candidate.row).collect(),
+            )?;
         }
         for (candidate, tie) in candidates.iter().zip(ties) {
             let mut rank = Rank {
@@ -166,7 +165,7 @@ impl RankedSite {
         if self.unsent.is_empty() && self.early.is_empty() {
             return Ok(None);
         }
-        let ranks: Vec<Rank> = self.unsent.iter().take(4096).copied().collect();
+        let ranks: Vec<Rank> = self.unsent.iter().take(MESSAGE_ROWS).copied().collect();
         let (rows, count) = encode_some(&ranks, |count| self.own.values_of(&ranks[..count]))?;
         ranks[..count].iter().for_each(|rank| _ = self.unsent.remove(rank));
         Ok(Some(Report { rows, early: std::mem::take(&mut self.early), clock: None }))

@@ -15,7 +15,12 @@ use crate::sampler::prune::{Entry, Rule};
 /// Values are copied a block at a time, so that one block's pruning spares the next one's copies.
 pub const BLOCK: usize = 2048;
 /// The seed of the value hash that orders equal keys.
-pub const TIE_SEED: u64 = 0;
+const TIE_SEED: u64 = 0;
+
+/// The second order of these rows. Aggregates and live sites must agree on it.
+pub fn tie_hashes(values: &dyn Array, rows: Vec<u32>) -> Result<Vec<u64>> {
+    hash_column(&take(values, &UInt32Array::from(rows), None)?, TIE_SEED)
+}
 
 /// A row on its way into a sample.
 #[derive(Clone, Copy, Debug)]
@@ -92,7 +97,7 @@ impl<E: Entry> Reservoirs<E> {
             let rows: Vec<u32> = passing.iter().map(|c: &&Candidate| c.row).collect();
             let slots = self.store.add(values, &rows)?;
             let ties = match E::FULL && has_ties && !rows.is_empty() {
-                true => hash_column(&take(values, &UInt32Array::from(rows), None)?, TIE_SEED)?,
+                true => tie_hashes(values, rows)?,
                 false => vec![],
             };
             for (index, (c, slot)) in passing.into_iter().zip(slots).enumerate() {

@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, UInt32Array};
 use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
-use datafusion::arrow::compute::take;
 use datafusion::common::{Result, exec_err};
 
 use super::Groups;
 use super::reservoirs::Candidate;
 use super::spec::{Detail, Spec};
 use crate::columns::hash::hash_column;
-use crate::columns::layout::{canonical_floats, convert, plain_type};
+use crate::columns::layout::{canonical_floats, take_plain};
 use crate::columns::numbers::{Live, Weights, first_bad_row, skip_nulls};
 use crate::columns::times::read_times;
 use crate::sampler::masks::{self, Mask};
@@ -98,9 +97,9 @@ impl Rows {
 
     /// The same values and times, in buffers that hold nothing else.
     pub fn copied(self) -> Result<Self> {
-        let all = take(&self.values, &UInt32Array::from_iter_values(0..self.len() as u32), None)?;
+        let all = UInt32Array::from_iter_values(0..self.len() as u32);
         Ok(Self {
-            values: convert(&all, &plain_type(all.data_type()))?,
+            values: take_plain(&self.values, &all)?,
             times: self.times.to_vec().into(),
             ..self
         })

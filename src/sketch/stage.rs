@@ -8,7 +8,6 @@ use std::collections::VecDeque;
 
 use datafusion::arrow::array::Int64Array;
 use datafusion::arrow::compute::min;
-
 use datafusion::common::Result;
 
 use super::rows::{Rows, for_each_live};
