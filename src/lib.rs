@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | get `TABLESAMPLE`, `sample_rows` and the sampling aggregates in SQL | [`register_all`] |
 //! | do the same with a `DataFrame` | [`SampleDataFrame`] and [`expr_fn`] |
+//! | refuse a `DELETE` or `UPDATE` that DataFusion would run wrongly | [`check_sql`] |
 //! | sample the recent past of an endless stream | [`stream`] |
 //! | keep one sample of many machines' streams | [`live`] |
 //! | run on Ballista | `cluster`, with the feature `ballista` |
@@ -16,6 +17,7 @@ pub mod cluster;
 mod columns;
 pub mod expr_fn;
 mod functions;
+mod guards;
 pub mod live;
 mod planner;
 mod protocol;
@@ -25,6 +27,7 @@ mod sketch;
 pub mod stream;
 
 pub use columns::times::TimeWindow;
+pub use guards::changes::check_sql;
 pub use live::shared::Shared;
 pub use planner::dataframe::{SampleDataFrame, SampleRows};
 pub use register::register_all;

@@ -6,10 +6,11 @@ use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::prelude::SessionContext;
 
-use crate::functions::calls::{CheckCalls, MarkFreshCalls};
+use crate::functions::calls::mention::NoteMentions;
 use crate::functions::{aggregate_functions, scalar_functions};
-use crate::planner::node::SealSamples;
+use crate::guards::changes::KeepFalseCondition;
 use crate::planner::pushdown::NarrowAggregateInput;
+use crate::planner::rules::{BeforeOptimizing, PlanDraws};
 use crate::planner::sql::{SAMPLE_ROWS, SamplePlanner};
 use crate::planner::{SamplingOptions, TableLookup};
 
@@ -20,7 +21,13 @@ pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
     register_functions(&mut ctx.state_ref().write())?;
     if ctx.table_function(SAMPLE_ROWS).is_err() {
         register_planning(&mut ctx.state_ref().write())?;
+        // A session can only add rules at the end, and one of ours must come first.
+        let existing = ctx.state().optimizers().to_vec();
+        existing.iter().for_each(|rule| _ = ctx.remove_optimizer_rule(rule.name()));
+        ctx.add_optimizer_rule(Arc::new(BeforeOptimizing));
+        existing.into_iter().for_each(|rule| ctx.add_optimizer_rule(rule));
         ctx.add_optimizer_rule(Arc::new(NarrowAggregateInput));
+        ctx.add_optimizer_rule(Arc::new(KeepFalseCondition));
     }
     Ok(())
 }
@@ -37,10 +44,9 @@ pub(crate) fn register_functions(state: &mut SessionState) -> Result<()> {
 
 fn register_planning(state: &mut SessionState) -> Result<()> {
     state.register_udtf(SAMPLE_ROWS, Arc::new(TableLookup));
-    state.register_expr_planner(Arc::new(MarkFreshCalls::default()))?;
+    state.register_expr_planner(Arc::new(NoteMentions))?;
     state.register_relation_planner(Arc::new(SamplePlanner))?;
-    state.add_analyzer_rule(Arc::new(CheckCalls));
-    state.add_analyzer_rule(Arc::new(SealSamples));
+    state.add_analyzer_rule(Arc::new(PlanDraws));
     let extensions = &mut state.config_mut().options_mut().extensions;
     if extensions.get::<SamplingOptions>().is_none() {
         extensions.insert(SamplingOptions::default());

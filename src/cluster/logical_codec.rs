@@ -20,9 +20,10 @@ use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
 use super::MAGIC;
+use crate::functions::identity::Identity;
 use crate::planner::need::Need;
 use crate::planner::sample::{Method, Sample};
-use crate::planner::table::{Request, SampledTable};
+use crate::planner::table::{Reads, Request, SampledTable};
 
 const METHODS: [Method; 4] = [Method::Function, Method::Rows, Method::Bernoulli, Method::System];
 
@@ -46,8 +47,6 @@ struct RowsMessage {
     with_replacement: bool,
     #[prost(string, optional, tag = "9")]
     probability_column: Option<String>,
-    #[prost(bool, tag = "10")]
-    read_twice: bool,
 }
 
 /// Has `rows` for a sample of rows, and the later fields for an aggregate's input.
@@ -69,6 +68,10 @@ struct TableMessage {
     any_rows: Option<u64>,
     #[prost(bytes = "vec", tag = "8")]
     ticks: Vec<u8>,
+    #[prost(bool, tag = "9")]
+    is_whole: bool,
+    #[prost(bool, tag = "10")]
+    read_again: bool,
 }
 
 pub(super) fn damaged(cause: impl std::fmt::Display) -> datafusion::common::DataFusionError {
@@ -84,11 +87,13 @@ impl Codec {
     fn encode(&self, table: &SampledTable) -> Result<TableMessage> {
         let base = TableMessage {
             source: logical_plan_to_bytes_with_extension_codec(&table.source, self)?,
+            read_again: !matches!(table.reads, Reads::Once),
             ..Default::default()
         };
         let expr = |expr: &Expr| -> Result<_> { Ok(serialize_expr(expr, self)?) };
         Ok(match table.request.clone() {
-            Request::Rows { sample, fresh_seed, read_twice } => {
+            Request::Whole { fresh_seed } => TableMessage { is_whole: true, fresh_seed, ..base },
+            Request::Rows { sample, fresh_seed } => {
                 let [seed, weight, unit, row_id] =
                     [&sample.seed, &sample.weight, &sample.unit, &sample.row_id]
                         .map(|option| option.as_ref().map(expr).transpose());
@@ -105,7 +110,6 @@ impl Codec {
                     strata: sample.strata.iter().map(expr).collect::<Result<_>>()?,
                     with_replacement: sample.with_replacement,
                     probability_column: sample.probability_column,
-                    read_twice,
                 };
                 TableMessage { rows: Some(Box::new(rows)), fresh_seed, ..base }
             }
@@ -119,8 +123,18 @@ impl Codec {
     }
 
     fn decode(&self, message: TableMessage, ctx: &TaskContext) -> Result<SampledTable> {
-        let TableMessage { source, fresh_seed, rows, value, time, row_id, any_rows, ticks } =
-            message;
+        let TableMessage {
+            source,
+            fresh_seed,
+            rows,
+            value,
+            time,
+            row_id,
+            any_rows,
+            ticks,
+            is_whole,
+            read_again,
+        } = message;
         let expr = |node: &LogicalExprNode| -> Result<_> { Ok(parse_expr(node, ctx, self)?) };
         let request = match rows {
             Some(rows) => {
@@ -140,8 +154,9 @@ impl Codec {
                     with_replacement: rows.with_replacement,
                     probability_column: rows.probability_column,
                 };
-                Request::Rows { sample: Box::new(sample), fresh_seed, read_twice: rows.read_twice }
+                Request::Rows { sample: Box::new(sample), fresh_seed }
             }
+            None if is_whole => Request::Whole { fresh_seed },
             None => {
                 let window =
                     time.zip(Some(i128::from_le_bytes(ticks[..].try_into().map_err(damaged)?)));
@@ -157,6 +172,7 @@ impl Codec {
         SampledTable::new(
             logical_plan_from_bytes_with_extension_codec(&source, ctx, self)?,
             request,
+            if read_again { Reads::AgainApart } else { Reads::Once },
         )
     }
 }
@@ -173,9 +189,19 @@ macro_rules! delegate {
 /// The calls for functions, which both kinds of codec have.
 macro_rules! delegate_functions {
     () => {
+        fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+            if bytes == MAGIC { Ok(Identity::udf()) } else { self.0.try_decode_udf(name, bytes) }
+        }
+
+        fn try_encode_udf(&self, function: &ScalarUDF, bytes: &mut Vec<u8>) -> Result<()> {
+            match function.inner().downcast_ref::<Identity>() {
+                Some(_) => bytes.extend(MAGIC),
+                None => self.0.try_encode_udf(function, bytes)?,
+            }
+            Ok(())
+        }
+
         delegate! {
-            try_decode_udf(name: &str, bytes: &[u8]) -> Arc<ScalarUDF>;
-            try_encode_udf(function: &ScalarUDF, bytes: &mut Vec<u8>) -> ();
             try_decode_udaf(name: &str, bytes: &[u8]) -> Arc<AggregateUDF>;
             try_encode_udaf(function: &AggregateUDF, bytes: &mut Vec<u8>) -> ();
             try_decode_udwf(name: &str, bytes: &[u8]) -> Arc<WindowUDF>;

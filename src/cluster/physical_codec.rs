@@ -21,6 +21,7 @@ use prost::Message;
 
 use super::MAGIC;
 use super::logical_codec::{damaged, delegate, delegate_functions};
+use crate::functions::identity::Identity;
 use crate::planner::origin::Block;
 use crate::planner::placed_scan::{Pick, PlacedScan, PlacedScanExec, Source};
 use crate::planner::sample_exec::{SampleExec, Summary};

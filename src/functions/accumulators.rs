@@ -30,6 +30,12 @@ pub struct SketchAccumulator {
     /// The most bytes held so far. Without groups, DataFusion reserves each rise in size and
     /// never releases a fall, so a size that went up and down would exhaust any limit.
     peak: usize,
+    /// The last batch of partial states, with its groups. It is merged at the next call.
+    ///
+    /// When DataFusion replays spilled states, their reader reserves all the memory that it can
+    /// get, this batch's included, and the batch's groups are emitted next. Merging at once would
+    /// ask for room that is not left.
+    in_flight: Option<(Vec<ArrayRef>, Vec<usize>, usize)>,
 }
 
 impl SketchAccumulator {
@@ -40,12 +46,18 @@ impl SketchAccumulator {
             blank: Mutex::new(blank),
             groups: 0,
             peak: 0,
+            in_flight: None,
         })
     }
 
     fn run<T>(&mut self, step: impl FnOnce(&mut dyn Sketch) -> Result<T>) -> Result<T> {
         self.peak = self.peak.max(self.bytes());
-        step(self.sketch.as_mut()).map_err(|error| blame(&self.function, error))
+        let merged = self.in_flight.take().map_or(Ok(()), |(states, indices, total)| {
+            self.sketch.merge(&states, Groups::Each { indices: &indices, total })
+        });
+        merged
+            .and_then(|()| step(self.sketch.as_mut()))
+            .map_err(|error| blame(&self.function, error))
     }
 
     fn emit<T>(
@@ -108,7 +120,9 @@ impl GroupsAccumulator for SketchAccumulator {
 
     fn merge_batch(&mut self, states: &[ArrayRef], indices: &[usize], total: usize) -> Result<()> {
         self.groups = total;
-        self.run(|sketch| sketch.merge(states, Groups::Each { indices, total }))
+        self.run(|_| Ok(()))?;
+        self.in_flight = Some((states.to_vec(), indices.to_vec(), total));
+        Ok(())
     }
 
     fn state(&mut self, emit_to: EmitTo) -> Result<Vec<ArrayRef>> {

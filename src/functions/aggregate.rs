@@ -13,8 +13,9 @@ use datafusion::logical_expr::{
 
 use super::accumulators::SketchAccumulator;
 use super::arguments::{Argument, Call, check_count, signature, state_layout};
+use super::aside::Aside;
 use super::sliding::{SlidingOrCount, SlidingSketch};
-use super::{approx_or_count, calls, sample, sample_merge};
+use super::{approx_or_count, mark, sample, sample_merge};
 use crate::sketch::Sketch;
 use crate::sketch::format::{Layout, instances_type};
 use crate::sketch::merge::merge_sketch;
@@ -47,7 +48,8 @@ impl Function {
             Volatility::Immutable
         };
         let signature = signature(self.parameters(), volatility);
-        Arc::new(AggregateUDF::new_from_impl(Aggregate { function: self, name, signature }))
+        let site = Aside::default();
+        Arc::new(AggregateUDF::new_from_impl(Aggregate { function: self, name, signature, site }))
     }
 
     fn parameters(self) -> &'static [&'static str] {
@@ -75,15 +77,29 @@ impl Function {
         }
     }
 
+    pub fn gives_state(self) -> bool {
+        matches!(self, Self::Sample(_, Output::State) | Self::OrCount { state: true } | Self::Merge)
+    }
+
     /// Whether a call with this many arguments draws anew at each run.
     pub fn is_fresh(self, arguments: usize) -> bool {
         matches!(self, Self::Sample(kind, _) if kind.position_of("row_id") == Some(arguments))
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+/// What planning has learned about one call.
+#[derive(Clone, Debug, Default)]
+pub struct Site {
+    /// Stands for the place in the SQL text, and so is the same in each copy of a view or a CTE.
+    pub mention: Option<u64>,
+    /// The call's result for no rows, which a correlated subquery gives where nothing matches.
+    pub of_no_rows: Option<ScalarValue>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Aggregate {
     pub function: Function,
+    site: Aside<Site>,
     name: String,
     signature: Signature,
 }
@@ -91,6 +107,16 @@ pub struct Aggregate {
 impl Aggregate {
     pub fn of(udaf: &AggregateUDF) -> Option<&Self> {
         udaf.inner().downcast_ref()
+    }
+
+    pub fn site(&self) -> &Site {
+        &self.site.0
+    }
+
+    pub fn with_site(&self, change: impl FnOnce(&mut Site)) -> Arc<AggregateUDF> {
+        let mut changed = self.clone();
+        change(&mut changed.site.0);
+        Arc::new(AggregateUDF::new_from_impl(changed))
     }
 
     /// Refuses the clauses inside a call that would have no effect, or a misleading one.
@@ -120,7 +146,7 @@ impl Aggregate {
     pub fn sketch(&self, arguments: &[Argument], types: &[DataType]) -> Result<Box<dyn Sketch>> {
         self.return_type(types)?;
         let marked =
-            arguments.last().and_then(Argument::scalar).is_some_and(|last| calls::is_mark(&last));
+            arguments.last().and_then(Argument::scalar).is_some_and(|last| mark::is_mark(&last));
         let given =
             arguments.len() - usize::from(marked && self.function.is_fresh(arguments.len() - 1));
         let call = self.call(&arguments[..given], types);
@@ -211,8 +237,9 @@ impl AggregateUDFImpl for Aggregate {
     }
 
     fn default_value(&self, data_type: &DataType) -> Result<ScalarValue> {
-        match self.function {
-            Function::OrCount { state: false } => Ok(ScalarValue::Int64(Some(0))),
+        match (self.function, &self.site().of_no_rows) {
+            (Function::OrCount { state: false }, _) => Ok(ScalarValue::Int64(Some(0))),
+            (_, Some(empty)) if empty.data_type() == *data_type => Ok(empty.clone()),
             _ => ScalarValue::try_from(data_type),
         }
     }

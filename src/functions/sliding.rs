@@ -1,17 +1,28 @@
 //! Accumulators for window frames whose start moves.
 
-use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::array::{Array, ArrayRef, UInt32Array};
 use datafusion::arrow::compute::concat;
 use datafusion::common::{Result, ScalarValue, internal_err};
 use datafusion::logical_expr::Accumulator;
 
 use super::accumulators::scalar;
 use super::blame;
+use crate::columns::layout::take_plain;
 use crate::sampler::or_frame::OrFrame;
 use crate::sampler::or_shape::Shape;
 use crate::sketch::format::write_or_states;
 use crate::sketch::or_count::Bits;
 use crate::sketch::{Groups, Sketch};
+
+/// A frame mostly grows by single rows, and an array of one row is nearly all overhead.
+const PIECES_TO_JOIN: usize = 256;
+
+fn join(pieces: &[Vec<ArrayRef>]) -> Result<Vec<ArrayRef>> {
+    let column = |index: usize| {
+        concat(&pieces.iter().map(|piece| piece[index].as_ref()).collect::<Vec<_>>())
+    };
+    Ok((0..pieces.first().map_or(0, Vec::len)).map(column).collect::<Result<_, _>>()?)
+}
 
 /// A frame as a queue of two parts. New rows join the back's sketch. Old rows leave the front,
 /// which keeps sketches of its last half, its last three quarters, and so on. A step therefore
@@ -25,7 +36,10 @@ pub struct SlidingSketch {
     gone: usize,
     /// Sketches of `front` from a row to its end, the earliest row last.
     suffixes: Vec<(usize, Box<dyn Sketch>)>,
+    /// Copies of the newer rows. A slice would keep its whole batch alive.
     back: Vec<Vec<ArrayRef>>,
+    /// How many of the first pieces of `back` have been joined from smaller ones.
+    joined: usize,
     back_sketch: Box<dyn Sketch>,
 }
 
@@ -39,6 +53,7 @@ impl SlidingSketch {
             gone: 0,
             suffixes: vec![],
             back: vec![],
+            joined: 0,
             back_sketch,
         })
     }
@@ -49,12 +64,8 @@ impl SlidingSketch {
 
     fn turn_over(&mut self) -> Result<()> {
         self.gone -= self.front_rows();
-        let batches = std::mem::take(&mut self.back);
-        let column = |index: usize| {
-            concat(&batches.iter().map(|batch| batch[index].as_ref()).collect::<Vec<_>>())
-        };
-        self.front =
-            (0..batches.first().map_or(0, Vec::len)).map(column).collect::<Result<_, _>>()?;
+        self.front = join(&std::mem::take(&mut self.back))?;
+        self.joined = 0;
         self.suffixes = vec![(self.front_rows(), self.blank.fork()?)];
         self.back_sketch = self.blank.fork()?;
         Ok(())
@@ -83,7 +94,14 @@ impl SlidingSketch {
 
 impl Accumulator for SlidingSketch {
     fn update_batch(&mut self, arguments: &[ArrayRef]) -> Result<()> {
-        self.back.push(arguments.to_vec());
+        let all = UInt32Array::from_iter_values(0..arguments[0].len() as u32);
+        self.back
+            .push(arguments.iter().map(|column| take_plain(column, &all)).collect::<Result<_>>()?);
+        if self.back.len() - self.joined >= PIECES_TO_JOIN {
+            let pieces = self.back.split_off(self.joined);
+            self.back.push(join(&pieces)?);
+            self.joined += 1;
+        }
         self.back_sketch
             .update(arguments, Groups::One, None)
             .map_err(|error| blame(&self.function, error))
@@ -107,7 +125,13 @@ impl Accumulator for SlidingSketch {
             self.suffixes.iter().map(|(_, sketch)| sketch).chain([&self.blank, &self.back_sketch]);
         size_of::<Self>()
             + sketches.map(|sketch| sketch.size()).sum::<usize>()
-            + self.front.iter().map(Array::get_array_memory_size).sum::<usize>()
+            + self
+                .back
+                .iter()
+                .flatten()
+                .chain(&self.front)
+                .map(Array::get_array_memory_size)
+                .sum::<usize>()
             + self.back.capacity() * size_of::<Vec<ArrayRef>>()
     }
 

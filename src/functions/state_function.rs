@@ -2,17 +2,20 @@
 
 use std::fmt::Debug;
 use std::hash::Hash;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::array::{ArrayRef, StructArray};
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::logical_expr::{
     ColumnarValue, Documentation, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Volatility,
 };
+use parking_lot::Mutex;
 
+use super::accumulators::scalar;
 use super::arguments::{check_count, signature, state_layout};
+use super::aside::Aside;
 use super::blame;
 use crate::sketch::format::Layout;
 use crate::sketch::spec::Detail;
@@ -23,12 +26,15 @@ pub trait Reading: Debug + Default + Eq + Hash + Send + Sync + 'static {
     const PARAMETERS: &[&str] = &["state"];
 
     fn return_type(layout: Layout, types: &[DataType]) -> Result<DataType>;
+    /// The states are one for each row, or one for all rows.
     fn read(layout: Layout, arguments: &[ArrayRef]) -> Result<ArrayRef>;
     fn documentation(&self) -> Option<&Documentation>;
 
     fn udf() -> Arc<ScalarUDF> {
         let signature = signature(Self::PARAMETERS, Volatility::Immutable);
-        Arc::new(ScalarUDF::new_from_impl(StateFunction { reading: Self::default(), signature }))
+        let function =
+            StateFunction { reading: Self::default(), signature, last: Aside::default() };
+        Arc::new(ScalarUDF::new_from_impl(function))
     }
 
     /// The value type and the detail of a state that holds a sample.
@@ -43,10 +49,30 @@ pub trait Reading: Debug + Default + Eq + Hash + Send + Sync + 'static {
     }
 }
 
+/// The last constant state's number, so that a large state is not checked again for each batch.
+#[derive(Debug, Default)]
+struct LastRead(Mutex<Option<(Weak<StructArray>, ScalarValue)>>);
+
+impl LastRead {
+    fn result_for(&self, state: &Arc<StructArray>) -> Option<ScalarValue> {
+        let last = self.0.lock();
+        let (_, result) = last.as_ref().filter(|(read, _)| read.as_ptr() == Arc::as_ptr(state))?;
+        Some(result.clone())
+    }
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct StateFunction<R> {
     reading: R,
     signature: Signature,
+    last: Aside<LastRead>,
+}
+
+impl<R: Reading> StateFunction<R> {
+    fn read(arguments: &[ArrayRef]) -> Result<ArrayRef> {
+        let layout = state_layout(R::NAME, arguments[0].data_type())?;
+        R::read(layout, arguments).map_err(|error| blame(R::NAME, error))
+    }
 }
 
 impl<R: Reading> ScalarUDFImpl for StateFunction<R> {
@@ -68,13 +94,27 @@ impl<R: Reading> ScalarUDFImpl for StateFunction<R> {
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let arguments = args
-            .args
-            .iter()
-            .map(|argument| argument.to_array(args.number_rows))
-            .collect::<Result<Vec<_>>>()?;
-        let layout = state_layout(R::NAME, arguments[0].data_type())?;
-        R::read(layout, &arguments).map(ColumnarValue::Array).map_err(|error| blame(R::NAME, error))
+        let ColumnarValue::Scalar(ScalarValue::Struct(state)) = &args.args[0] else {
+            return Self::read(&ColumnarValue::values_to_arrays(&args.args)?)
+                .map(ColumnarValue::Array);
+        };
+        if let Some(known) = self.last.0.result_for(state) {
+            return Ok(ColumnarValue::Scalar(known));
+        }
+        // One state serves every row, so it is not copied for each.
+        let varies = args.args.iter().any(|argument| matches!(argument, ColumnarValue::Array(_)));
+        let rows = if varies { args.number_rows } else { 1 };
+        let others = args.args[1..].iter().map(|argument| argument.to_array(rows));
+        let arguments = [Ok(Arc::clone(state) as ArrayRef)].into_iter().chain(others);
+        let read = Self::read(&arguments.collect::<Result<Vec<_>>>()?)?;
+        if varies {
+            return Ok(ColumnarValue::Array(read));
+        }
+        let result = scalar(&read)?;
+        if args.args.len() == 1 && !read.data_type().is_nested() {
+            *self.last.0.0.lock() = Some((Arc::downgrade(state), result.clone()));
+        }
+        Ok(ColumnarValue::Scalar(result))
     }
 
     fn documentation(&self) -> Option<&Documentation> {

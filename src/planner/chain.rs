@@ -12,6 +12,19 @@ use datafusion::logical_expr::{
 
 use super::placed_scan::EXTRA_COLUMNS;
 use crate::functions::Aggregate;
+use crate::functions::calls::parts;
+use crate::functions::mark::unmarked;
+
+/// How the names of the tables that stand for draws begin.
+pub const DRAW_TABLE: &str = "sample#";
+
+fn is_draw(scan: &TableScan) -> bool {
+    scan.table_name.table().starts_with(DRAW_TABLE)
+}
+
+pub fn holds_a_draw(plan: &LogicalPlan) -> Result<bool> {
+    plan.exists(|node| Ok(matches!(node, LogicalPlan::TableScan(scan) if is_draw(scan))))
+}
 
 pub struct Chain<'a> {
     plan: &'a LogicalPlan,
@@ -45,7 +58,8 @@ impl<'a> Chain<'a> {
                     &filter.input
                 }
                 LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
-                    let table = source_as_provider(&scan.source).ok()?;
+                    // Asking a sample for its places would plan it, once more for each sample above.
+                    let table = source_as_provider(&scan.source).ok().filter(|_| !is_draw(scan))?;
                     return Some(Self {
                         plan,
                         table,
@@ -101,20 +115,9 @@ fn rebuild(plan: &LogicalPlan, placed: &Arc<dyn TableProvider>) -> Result<Logica
 /// Whether an expression is the same each time that it is evaluated.
 pub fn is_steady(expr: &Expr) -> bool {
     let varies = |expr: &Expr| {
-        let (function, arguments) = match expr {
-            Expr::AggregateFunction(call) => (&call.func, &call.params.args),
-            Expr::WindowFunction(call) => match &call.fun {
-                datafusion::logical_expr::WindowFunctionDefinition::AggregateUDF(function) => {
-                    (function, &call.params.args)
-                }
-                _ => return Ok(false),
-            },
-            other => return Ok(other.is_volatile_node()),
-        };
+        let Some((function, arguments)) = parts(expr) else { return Ok(expr.is_volatile_node()) };
         Ok(match Aggregate::of(function) {
-            Some(ours) => {
-                ours.function.is_fresh(crate::functions::calls::unmarked(arguments).len())
-            }
+            Some(ours) => ours.function.is_fresh(unmarked(arguments).len()),
             None => function.signature().volatility == Volatility::Volatile,
         })
     };

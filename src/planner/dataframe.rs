@@ -5,7 +5,7 @@ use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::prelude::{DataFrame, Expr, lit};
 
 use super::SamplingOptions;
-use super::node::SampleNode;
+use super::node::DrawNode;
 use super::sample::{Method, Sample};
 
 /// The size and the options of [`SampleDataFrame::sample_rows`]. They mean what they do in SQL.
@@ -80,6 +80,6 @@ impl SampleDataFrame for DataFrame {
         for expr in sample.expressions_mut() {
             *expr = normalize_col(expr.clone(), &input)?;
         }
-        Ok(DataFrame::new(state, SampleNode::over(input, sample)?))
+        Ok(DataFrame::new(state, DrawNode::sampling(input, sample)?))
     }
 }

@@ -11,6 +11,7 @@ use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
 use datafusion::datasource::source::DataSourceExec;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::memory::LazyMemoryExec;
@@ -57,6 +58,11 @@ pub fn with_files(config: &FileScanConfig, files: Vec<PartitionedFile>) -> FileS
         .with_file_groups(vec![FileGroup::new(files)])
         .with_output_ordering(vec![])
         .with_output_partitioning(None)
+}
+
+/// DataFusion keeps a folder's listing for good, so a file that has changed would fail every query.
+pub fn forget_listings(runtime: &RuntimeEnv) {
+    runtime.cache_manager.get_list_files_cache().inspect(|listings| listings.clear());
 }
 
 /// Numbers blocks of known length one after another.
@@ -130,7 +136,8 @@ impl Origin {
             footers = futures::stream::iter(reads)
                 .buffered(concurrency.into())
                 .try_collect::<Vec<_>>()
-                .await?;
+                .await
+                .inspect_err(|_| forget_listings(session.runtime_env()))?;
             blocks = consecutive(footers.iter().enumerate().flat_map(|(part, footer)| {
                 let row_groups = footer.row_groups().iter().enumerate();
                 row_groups

@@ -7,13 +7,12 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DataFusionError, Result, plan_datafusion_err, plan_err};
-use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{Expr, LogicalPlan, ident, lit};
-use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::chain::{Chain, is_steady, reads_alike};
 use super::footers::column_bytes;
+use super::inner::InnerPlanner;
 use super::origin::Origin;
 use super::placed_scan::{PLACE, PROBABILITY, Pick, PlacedTable};
 use super::pushdown_is_on;
@@ -28,17 +27,6 @@ const ROWS_PER_PAGE: f64 = 20_000.0;
 const GUESSED_STRATA: f64 = 100.0;
 /// What reading one row of a page costs, as a share of reading the page.
 const COST_OF_A_TOUCHED_PAGE: f64 = 0.8;
-
-/// A copy of the session that only makes a physical plan valid, and leaves optimizing it to the
-/// outer query. Some rules cannot run twice: Ballista's cut a plan into stages.
-fn inner_state(session: &dyn Session) -> Result<SessionState> {
-    let state = super::session_state(session)?;
-    let builder = SessionStateBuilder::new_from_existing(state.clone())
-        .with_physical_optimizer_rules(vec![Arc::new(EnsureRequirements::new())]);
-    let mut inner = builder.build();
-    *inner.execution_props_mut() = state.execution_props().clone();
-    Ok(inner)
-}
 
 struct Path {
     plan: LogicalPlan,
@@ -72,7 +60,7 @@ impl Placed<'_> {
 }
 
 pub struct Paths<'a> {
-    state: SessionState,
+    inner: InnerPlanner,
     source: &'a LogicalPlan,
     sample: &'a Sample,
     /// The columns that the query uses. `None` is the probability.
@@ -80,6 +68,7 @@ pub struct Paths<'a> {
     seed: u64,
     /// Whether the result must be a function of the rows' places.
     needs_places: bool,
+    read_twice: bool,
     skips: bool,
 }
 
@@ -95,7 +84,7 @@ impl<'a> Paths<'a> {
         let own = source.schema().columns();
         let has_identity = sample.row_id.is_some() || sample.unit.is_some();
         Ok(Self {
-            state: inner_state(session)?,
+            inner: InnerPlanner::new(session)?,
             source,
             sample,
             columns: columns
@@ -104,11 +93,29 @@ impl<'a> Paths<'a> {
                 .collect(),
             seed: sample.seed()?.unwrap_or(if has_identity { 0 } else { fresh_seed }),
             needs_places: !has_identity && (sample.seed.is_some() || read_twice),
+            read_twice,
             skips: pushdown_is_on(session.config_options()),
         })
     }
 
+    /// Whether the source and the options are the same at each read.
+    fn is_steady(&self) -> Result<bool> {
+        Ok(self.sample.clone().expressions_mut().all(|expr| is_steady(expr))
+            && reads_alike(self.source)?)
+    }
+
+    /// Whether two plans with one seed give the same rows.
+    pub async fn draws_alike(&self) -> Result<bool> {
+        Ok(self.is_steady()? && (!self.needs_places || self.places().await?.is_some()))
+    }
+
     pub async fn plan(&self, schema: SchemaRef) -> Result<Arc<dyn ExecutionPlan>> {
+        if self.read_twice && !self.is_steady()? {
+            return plan_err!(
+                "{}: the query reads this sample twice, but on a cluster a random function or a LIMIT without ORDER BY could change its source in between, even with row_id. Store the sample first: COPY (<the sample>) TO '<file>'",
+                self.sample.clause()
+            );
+        }
         let amount = self.sample.amount()?;
         let Path { plan, description, coin } = match amount {
             Amount::Share { chance, block_rows } => {
@@ -128,32 +135,35 @@ impl<'a> Paths<'a> {
             expected_rows,
             coin,
         };
-        Ok(SampleExec::new(self.state.create_physical_plan(&plan).await?, schema, summary))
+        Ok(SampleExec::new(self.inner.plan(&plan).await?, schema, summary))
+    }
+
+    async fn places(&self) -> Result<Option<Placed<'a>>> {
+        let Some(chain) = Chain::of(self.source) else { return Ok(None) };
+        let origin = Origin::of(&self.inner.state, chain.table.as_ref()).await?;
+        Ok(origin.map(|origin| Placed { chain, origin }))
     }
 
     /// The source with places, where they are needed or let a scan skip.
     async fn placed(&self) -> Result<Option<Placed<'a>>> {
-        // A filter can prune files and row groups, which numbering their rows would undo.
-        let chain = Chain::of(self.source)
-            .filter(|chain| self.needs_places || self.skips && !chain.is_filtered);
-        if let Some(chain) = chain
-            && let Some(origin) = Origin::of(&self.state, chain.table.as_ref()).await?
-        {
-            return Ok(
-                (self.needs_places || origin.rows().is_some()).then_some(Placed { chain, origin })
-            );
+        if self.needs_places {
+            return self.places().await?.map(Some).ok_or_else(|| self.no_stable_order());
         }
-        if self.needs_places { Err(self.no_stable_order()) } else { Ok(None) }
+        // A filter can prune files and row groups, which numbering their rows would undo.
+        if !self.skips || Chain::of(self.source).is_none_or(|chain| chain.is_filtered) {
+            return Ok(None);
+        }
+        Ok(self.places().await?.filter(|placed| placed.origin.rows().is_some()))
     }
 
     fn no_stable_order(&self) -> DataFusionError {
         let need = match (&self.sample.seed, self.sample.method) {
-            (None, _) => "the query reads this sample twice, which",
+            (None, _) => "the query reads this sample twice, which on a cluster",
             (Some(_), Method::Function) => "seed",
             (Some(_), _) => "REPEATABLE",
         };
         plan_datafusion_err!(
-            "{}: {need} needs to tell rows apart, but the source has no stable row order. Use sample_rows(source, size, row_id => <unique key>), or store the source with CREATE TABLE first",
+            "{}: {need} needs to tell rows apart, but the source has no stable row order. Use sample_rows(<source>, <size>, row_id => <unique key>), or store the source in order first: COPY (SELECT * FROM <source> ORDER BY <unique key>) TO '<file>'",
             self.sample.clause()
         )
     }
@@ -195,7 +205,7 @@ impl<'a> Paths<'a> {
         if let Some(unit) = unit {
             if !options_are_steady || !reads_alike(self.source)? {
                 return plan_err!(
-                    "sample_rows: unit reads the source twice, but a random function or a LIMIT without ORDER BY could change it in between. Store the source with CREATE TABLE first"
+                    "sample_rows: unit reads the source twice, but a random function or a LIMIT without ORDER BY could change it in between. Store the source first: COPY (SELECT * FROM <source>) TO '<file>'"
                 );
             }
             return path(
@@ -237,7 +247,7 @@ impl<'a> Paths<'a> {
             let deciding = draw.winners(numbered, place)?.project(wanted.map(ident))?.build()?;
             let fetching = select(placed.picking(Pick::All)?, &self.columns, lit(1.0))?;
             if self.two_steps_are_cheaper(&placed.origin, size, &deciding, &fetching)? {
-                let fetched = placed.fetching(self.state.create_physical_plan(&deciding).await?)?;
+                let fetched = placed.fetching(self.inner.plan(&deciding).await?)?;
                 return path(
                     select(fetched, &self.columns, ident(PROBABILITY))?,
                     "deciding columns, then the winners' Parquet pages",
@@ -255,7 +265,7 @@ impl<'a> Paths<'a> {
 
     fn columns_read(&self, plan: &LogicalPlan) -> Result<HashSet<String>> {
         let mut columns = HashSet::new();
-        self.state.optimize(plan)?.apply(|node| {
+        self.inner.state.optimize(plan)?.apply(|node| {
             if let LogicalPlan::TableScan(scan) = node {
                 columns.extend(
                     scan.projected_schema.fields().iter().map(|field| field.name().clone()),

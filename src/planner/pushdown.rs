@@ -16,9 +16,10 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::need::Need;
 use super::pushdown_is_on;
-use super::table::{Request, SampledTable};
+use super::table::{Reads, Request, SampledTable};
 use crate::functions::arguments::{Argument, Parameter};
-use crate::functions::{Aggregate, Function, calls, sample};
+use crate::functions::mark::unmarked;
+use crate::functions::{Aggregate, Function, sample};
 use crate::sampler::random::entropy;
 use crate::sketch::spec::{Kind, Output};
 
@@ -26,7 +27,7 @@ use crate::sketch::spec::{Kind, Output};
 fn need_of(call: &AggregateFunction, table: &SchemaRef) -> Option<Need> {
     let column = |expr: &Expr| expr.try_as_col().map(|column| column.name.clone());
     let Function::Sample(kind, output) = Aggregate::of(&call.func)?.function else { return None };
-    let arguments = calls::unmarked(&call.params.args);
+    let arguments = unmarked(&call.params.args);
     let argument = |name| arguments.get(kind.position_of(name)?);
     let row_id = match argument("row_id") {
         Some(row_id) => Some(column(row_id)?),
@@ -78,8 +79,9 @@ fn narrowed(input: &LogicalPlan, call: &AggregateFunction) -> Option<LogicalPlan
         .ok()?
         .build()
         .ok()?;
-    let source =
-        provider_as_source(Arc::new(SampledTable::new(whole, Request::InputOf(need)).ok()?));
+    let source = provider_as_source(Arc::new(
+        SampledTable::new(whole, Request::InputOf(need), Reads::Once).ok()?,
+    ));
     Some(LogicalPlan::TableScan(TableScan { source, ..scan.clone() }))
 }
 

@@ -26,7 +26,7 @@ use tokio::sync::OnceCell;
 
 use super::footers::{parquet_source, read_footer, reader_factory};
 use super::one_row_group::OneRowGroup;
-use super::origin::{Block, file_config, with_files};
+use super::origin::{Block, file_config, forget_listings, with_files};
 use super::picker::Picker;
 use super::placed_scan::{PlacedScan, Source};
 use crate::columns::layout::copy_rows;
@@ -45,6 +45,8 @@ pub struct BlockReader {
     context: Arc<TaskContext>,
     files_read: Arc<Mutex<BTreeSet<usize>>>,
     reads: ExecutionPlanMetricsSet,
+    /// The scan with no files, which is cheap to copy for each block.
+    blank: Option<Arc<FileScanConfig>>,
 }
 
 impl BlockReader {
@@ -53,7 +55,9 @@ impl BlockReader {
         context: Arc<TaskContext>,
         reads: ExecutionPlanMetricsSet,
     ) -> Self {
-        Self { plan, context, reads, files_read: Arc::default() }
+        let blank =
+            file_config(&plan.scan).map(|config| Arc::new(with_files(config, vec![]).build()));
+        Self { plan, context, reads, blank, files_read: Arc::default() }
     }
 
     /// Deals the blocks that may hold a picked row into shares, and reads those that are named.
@@ -112,8 +116,8 @@ impl BlockReader {
     }
 
     fn file(&self, part: usize) -> Option<(&FileScanConfig, &PartitionedFile)> {
-        let config = file_config(&self.plan.scan)?;
-        Some((config, config.file_groups.first()?.files().get(part)?))
+        let files = file_config(&self.plan.scan)?.file_groups.first()?.files();
+        Some((self.blank.as_deref()?, files.get(part)?))
     }
 
     /// Places mean nothing in another version of a file, even where reading it succeeds.
@@ -121,7 +125,8 @@ impl BlockReader {
         let Some((config, file)) = self.file(part) else { return Ok(()) };
         let before = &file.object_meta;
         let store = self.context.runtime_env().object_store(&config.object_store_url)?;
-        let now = store.head(&before.location).await?;
+        let forget = || forget_listings(&self.context.runtime_env());
+        let now = store.head(&before.location).await.inspect_err(|_| forget())?;
         // Some stores quote the tag in a header, and not in a listing.
         let tags = before.e_tag.as_ref().zip(now.e_tag.as_ref());
         let retagged =
@@ -130,8 +135,9 @@ impl BlockReader {
             || now.size != before.size
             || now.last_modified.timestamp() != before.last_modified.timestamp()
         {
+            forget();
             return exec_err!(
-                "the file {} changed while it was being sampled: run the query again, and create the table again if that fails too",
+                "the file {} changed after it was listed: run the query again",
                 before.location
             );
         }

@@ -54,6 +54,10 @@ impl SampleExec {
         ));
         Arc::new(Self { input, summary, properties, metrics: ExecutionPlanMetricsSet::new() })
     }
+
+    pub fn facts(&self) -> [(&'static str, String); 2] {
+        [("sample", self.summary.sample.clone()), ("path", self.summary.path.clone())]
+    }
 }
 
 pub fn show_facts(
@@ -72,12 +76,7 @@ pub fn show_facts(
 
 impl DisplayAs for SampleExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        show_facts(
-            self.name(),
-            &[("sample", self.summary.sample.clone()), ("path", self.summary.path.clone())],
-            format,
-            f,
-        )
+        show_facts(self.name(), &self.facts(), format, f)
     }
 }
 

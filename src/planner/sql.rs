@@ -8,12 +8,13 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName,
     TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleMethod,
-    TableSampleUnit, Value,
+    TableSampleModifier, TableSampleUnit, Value,
 };
 
-use super::node::SampleNode;
+use super::node::DrawNode;
 use super::sample::{Method, Sample};
 use crate::functions::arguments::{Argument, Parameter};
+use crate::guards::unnest::{Reader, hide_keys};
 
 pub const SAMPLE_ROWS: &str = "sample_rows";
 const ARGUMENTS: [&str; 9] = [
@@ -29,6 +30,23 @@ const ARGUMENTS: [&str; 9] = [
 ];
 const FORMS: &str = "use (n ROWS), (p PERCENT), BERNOULLI (p) or SYSTEM (p), each with an optional REPEATABLE (seed)";
 
+/// A clause that no SQL gives. It marks a relation that we hand on, and so are offered again.
+const SEEN: TableSample = TableSample {
+    modifier: TableSampleModifier::TableSample,
+    name: None,
+    quantity: None,
+    seed: None,
+    bucket: None,
+    offset: Some(SqlExpr::Tuple(vec![])),
+};
+
+fn sample_clause(relation: &mut TableFactor) -> Option<&mut Option<TableSampleKind>> {
+    match relation {
+        TableFactor::Table { sample, .. } | TableFactor::Derived { sample, .. } => Some(sample),
+        _ => None,
+    }
+}
+
 #[derive(Debug)]
 pub struct SamplePlanner;
 
@@ -41,16 +59,16 @@ impl RelationPlanner for SamplePlanner {
         let planned = |plan, alias| {
             Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias))))
         };
-        if let TableFactor::Table { sample, .. } | TableFactor::Derived { sample, .. } =
-            &mut relation
-            && let Some(
-                TableSampleKind::BeforeTableAlias(clause)
-                | TableSampleKind::AfterTableAlias(clause),
-            ) = sample.take()
+        if let Some(
+            TableSampleKind::BeforeTableAlias(clause) | TableSampleKind::AfterTableAlias(clause),
+        ) = sample_clause(&mut relation).and_then(Option::take)
         {
+            if *clause == SEEN {
+                return Ok(RelationPlanning::Original(Box::new(relation)));
+            }
             let input = context.plan(relation)?;
             let sample = table_sample(*clause, input.schema(), context)?;
-            return planned(SampleNode::over(input, sample)?, None);
+            return planned(DrawNode::sampling(input, sample)?, None);
         }
         let is_ours = |name: &ObjectName| matches!(&name.0[..], [only] if only.as_ident().is_some_and(|name| name.value.eq_ignore_ascii_case(SAMPLE_ROWS)));
         match relation {
@@ -63,7 +81,14 @@ impl RelationPlanner for SamplePlanner {
             TableFactor::Function { name, args, alias, .. } if is_ours(&name) => {
                 planned(sample_rows(args, context)?, alias)
             }
-            other => Ok(RelationPlanning::Original(Box::new(other))),
+            mut other => {
+                let Some(clause) = sample_clause(&mut other) else {
+                    return Ok(RelationPlanning::Original(Box::new(other)));
+                };
+                // A GROUP BY or a window above reads the relation's keys while it is planned.
+                *clause = Some(TableSampleKind::AfterTableAlias(Box::new(SEEN)));
+                planned(hide_keys(context.plan(other)?, Reader::SqlPlanner)?, None)
+            }
         }
     }
 }
@@ -187,7 +212,7 @@ fn sample_rows(
             refuse("probability_column", &argument, "a name in single quotes, such as 'p'")
         })?);
     }
-    SampleNode::over(input, sample)
+    DrawNode::sampling(input, sample)
 }
 
 fn plan_source(source: SqlExpr, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {

@@ -2,12 +2,17 @@
 
 use datafusion::common::{Column, NullEquality, Result, UnnestOptions};
 use datafusion::functions::core::expr_fn::{get_field, r#struct};
-use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, ident, lit};
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, ident, lit,
+};
 
 use super::placed_scan::PROBABILITY;
 use super::sample::Sample;
+use crate::columns::layout::decoded_type;
 use crate::expr_fn::sample_items;
 use crate::functions::Function;
+use crate::functions::identity::Identity;
+use crate::guards::unnest::{Reader, hide_keys};
 use crate::sketch::spec::{Kind, Output};
 
 pub const WINNER: &str = "__sample_winner";
@@ -58,6 +63,7 @@ impl Draw<'_> {
             Column::from_name(WINNER),
             UnnestOptions::new().with_preserve_nulls(false),
         )?;
+        plan = hide_keys(plan.build()?, Reader::Optimizer)?.into();
         if self.with_probability {
             let parts = [("value", WINNER), ("probability", PROBABILITY)]
                 .map(|(part, name)| get_field(ident(WINNER), part).alias(name));
@@ -89,11 +95,16 @@ impl Draw<'_> {
         unit: &Expr,
         columns: &[Option<Expr>],
     ) -> Result<LogicalPlan> {
-        let keys = [unit].into_iter().chain(&self.sample.strata);
-        let probes: Vec<_> = keys
-            .enumerate()
-            .map(|(index, key)| (key.clone(), format!("__sample_key_{index}")))
-            .collect();
+        // A join compares floats by their bits, where a sample takes 0.0 and -0.0 for one value.
+        let unit_type = unit.get_type(input.schema())?;
+        let unit_type = decoded_type(&unit_type);
+        let identity = |unit: Expr| match unit_type.is_floating() || unit_type.is_nested() {
+            true => Identity::udf().call(vec![unit]),
+            false => unit,
+        };
+        let keys = [identity(unit.clone())].into_iter().chain(self.sample.strata.clone());
+        let probes: Vec<_> =
+            keys.enumerate().map(|(index, key)| (key, format!("__sample_key_{index}"))).collect();
         let own = input.schema().columns().into_iter().map(Expr::Column);
         let rows = LogicalPlanBuilder::from(input.clone())
             .project(own.chain(probes.iter().map(|(key, name)| key.clone().alias(name))))?;
@@ -103,7 +114,10 @@ impl Draw<'_> {
             drawn.map(Column::from_name).collect(),
             probes.into_iter().map(|(_, name)| Column::from_name(name)).collect(),
         );
-        let joined = self.winners(input, unit.clone())?.join_detailed(
+        let winners = self.winners(input, unit.clone())?;
+        let others = winners.schema().columns().into_iter().filter(|column| column.name != WINNER);
+        let keyed = others.map(Expr::Column).chain([identity(ident(WINNER)).alias(WINNER)]);
+        let joined = winners.project(keyed.collect::<Vec<_>>())?.join_detailed(
             rows.build()?,
             JoinType::Inner,
             on,

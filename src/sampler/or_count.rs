@@ -10,8 +10,19 @@ use super::masks::{Mask, mask_of};
 use super::next_hit::{Gaps, next_hit};
 use super::or_shape::{LinearHash, PRIME, Shape, estimate, level_bound};
 
-/// Below this many bytes, hashing each set bit is cheaper than finding the first hit.
-const BYTES_FOR_JUMPING: usize = 64;
+/// Finding a value's first hit costs about as much as this many further ones.
+const HITS_PER_START: u64 = 100;
+/// Hashing a set bit costs about as much as this many hits.
+const HITS_PER_ONE: u64 = 2;
+/// A long value is scanned this many bytes at a time, so that a rise in level is soon noticed.
+const SCAN_BYTES: usize = 4096;
+
+/// Whether hashing the set bits costs less than jumping to the bits that `level` could keep.
+fn scanning_is_cheaper(bits: &[u8], level: u8) -> bool {
+    let (words, hits) =
+        (bits.len() as u64 / 8, HITS_PER_START + ((bits.len() as u64 * 8) >> level));
+    words < hits && words + HITS_PER_ONE * count_ones(bits) <= hits
+}
 
 /// Each instance's level and count, and their positions end to end.
 pub type Samples = (Vec<(u8, usize)>, Vec<u64>);
@@ -42,16 +53,26 @@ fn bucket(&(position, counter): &(u64, usize)) -> u64 {
 
 /// Calls `visit` with the index of each set bit.
 pub fn for_each_set_bit(bits: &[u8], mut visit: impl FnMut(u64)) {
-    for (index, chunk) in bits.chunks(8).enumerate() {
-        let mut bytes = [0; 8];
-        bytes[..chunk.len()].copy_from_slice(chunk);
-        super::masks::for_each_row(&[u64::from_le_bytes(bytes)], |bit| {
+    let (words, rest) = bits.as_chunks::<8>();
+    let mut last = [0; 8];
+    last[..rest.len()].copy_from_slice(rest);
+    for (index, word) in words.iter().chain([&last]).enumerate() {
+        super::masks::for_each_row(&[u64::from_le_bytes(*word)], |bit| {
             visit((index * 64 + bit) as u64)
         });
     }
 }
 
 vectorized! {
+    fn count_ones(bits: &[u8]) -> u64 {
+        let (words, rest) = bits.as_chunks::<8>();
+        let mut ones = 0;
+        for word in words {
+            ones += u64::from(u64::from_le_bytes(*word).count_ones());
+        }
+        ones + rest.iter().map(|byte| u64::from(byte.count_ones())).sum::<u64>()
+    }
+
     fn hashes_below(positions: &[u64], hash: LinearHash, bound: u64) -> Mask {
         mask_of(positions, positions, |position, _| hash.of(position & PRIME) < bound)
     }
@@ -125,12 +146,24 @@ impl OrCounts {
         }
     }
 
-    /// Adds the set bits of `bits`, whose first bit is at `start`. This is DirectSample: it reads
-    /// only the bits that the instance's level could keep.
-    pub fn add_packed(&mut self, group: usize, instance: usize, start: u64, bits: &[u8]) {
-        if bits.len() < BYTES_FOR_JUMPING {
-            return for_each_set_bit(bits, |bit| self.add(group, instance, start + bit));
+    /// Adds the set bits of `bits`, whose first bit is at `start`.
+    pub fn add_packed(&mut self, group: usize, instance: usize, mut start: u64, mut bits: &[u8]) {
+        while !bits.is_empty() {
+            let level = self.counters[group * self.shape.instances + instance].level;
+            let mut piece = &bits[..bits.len().min(SCAN_BYTES)];
+            if scanning_is_cheaper(piece, level) {
+                for_each_set_bit(piece, |bit| self.add(group, instance, start + bit));
+            } else {
+                // Long enough that finding the first hit is a small part of the work.
+                piece = &bits[..bits.len().min(SCAN_BYTES << level.min(16))];
+                self.add_by_jumping(group, instance, start, piece);
+            }
+            (start, bits) = (start + piece.len() as u64 * 8, &bits[piece.len()..]);
         }
+    }
+
+    /// DirectSample: reads only the bits that the instance's level could keep.
+    fn add_by_jumping(&mut self, group: usize, instance: usize, start: u64, bits: &[u8]) {
         let counter = group * self.shape.instances + instance;
         let (hash, length) = (self.hashes[instance], bits.len() as u64 * 8);
         let mut offset = 0;

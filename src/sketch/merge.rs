@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use datafusion::arrow::array::{ArrayRef, BooleanArray};
+use datafusion::arrow::compute;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
@@ -50,10 +51,15 @@ impl<U: Union> Sketch for Merged<U> {
         filter: Option<&BooleanArray>,
     ) -> Result<()> {
         self.0.grow_to(groups.total());
-        let live = live_rows(filter);
-        let rows = (0..arguments[0].len())
-            .filter(|row| live.as_ref().is_none_or(|live| live.is_valid(*row)));
-        self.0.add(&arguments[0], rows.map(|row| (row, groups.of(row))))
+        // Reading checks every state, so those that the filter leaves out must go first.
+        let Some(live) = live_rows(filter) else {
+            return self
+                .0
+                .add(&arguments[0], (0..arguments[0].len()).map(|row| (row, groups.of(row))));
+        };
+        let states =
+            compute::filter(&arguments[0], &BooleanArray::new(live.inner().clone(), None))?;
+        self.0.add(&states, live.valid_indices().map(|row| groups.of(row)).enumerate())
     }
 
     fn merge(&mut self, states: &[ArrayRef], groups: Groups) -> Result<()> {

@@ -58,7 +58,8 @@ fn narrower(widths: &ArrayRef, row: usize, header: &Header) -> Result<Window> {
     Ok(asked)
 }
 
-/// Each state's sample, at a smaller size and a narrower width if those are given.
+/// Each state's sample, at a smaller size and a narrower width if those are given. A single state
+/// is read at each of the sizes and widths.
 pub fn values(
     stored: &StoredSamples,
     sizes: Option<&ArrayRef>,
@@ -68,9 +69,14 @@ pub fn values(
     let unknown: Vec<_> =
         [sizes.as_ref(), widths].into_iter().flatten().filter_map(|c| c.logical_nulls()).collect();
     let mut picks = Picks::default();
-    for row in 0..stored.items.lists() {
-        let Some(header) =
-            stored.header(row)?.filter(|_| unknown.iter().all(|nulls| nulls.is_valid(row)))
+    let rows = sizes.as_ref().map_or(stored.items.lists(), |sizes| sizes.len());
+    let only = (stored.items.lists() == 1).then(|| stored.header(0)).transpose()?;
+    for row in 0..rows {
+        let (state, header) = match only {
+            Some(header) => (0, header),
+            None => (row, stored.header(row)?),
+        };
+        let Some(header) = header.filter(|_| unknown.iter().all(|nulls| nulls.is_valid(row)))
         else {
             picks.push(None::<std::ops::Range<usize>>);
             continue;
@@ -81,7 +87,7 @@ pub fn values(
         if !(0..=own).contains(&size) {
             return exec_err!("size is {size}, but must be from 0 to the state's size of {own}");
         }
-        let range = stored.items.range(row);
+        let range = stored.items.range(state);
         let time = |item: usize| stored.items.details[item] as i64;
         let window = widths.map(|widths| narrower(widths, row, &header)).transpose()?;
         let start = window

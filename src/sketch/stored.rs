@@ -19,6 +19,9 @@ use crate::sampler::or_shape::{MAX_LEVEL, MAX_POSITIONS, MIN_CAPACITY, PRIME, Sh
 use crate::sampler::priority::is_possible;
 use crate::sampler::prune::window_start;
 
+/// More than a float sum of the most items that a state holds can overstate them by.
+const SUM_ROUNDING: f64 = 1.0 + 1e-8;
+
 macro_rules! require {
     ($condition:expr, $($cause:tt)+) => {
         if !$condition {
@@ -156,9 +159,12 @@ impl StoredSamples {
                 .headers
                 .get("total_weight", row)
                 .map(|weights| weights.as_binary::<i32>().value(row));
-            let weight = bytes
-                .and_then(ExactSum::from_bytes)
-                .filter(|weight| (weight.value() > 0.0) != range.is_empty());
+            let kept: f64 =
+                self.items.details[range.clone()].iter().map(|bits| f64::from_bits(*bits)).sum();
+            let is_enough =
+                |total: f64| (total > 0.0) != range.is_empty() && total * SUM_ROUNDING >= kept;
+            let weight =
+                bytes.and_then(ExactSum::from_bytes).filter(|weight| is_enough(weight.value()));
             require!(weight.is_some(), "its total_weight is not a sum of its weights");
             tally.weight = weight.unwrap_or_default();
         }

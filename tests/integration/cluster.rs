@@ -9,6 +9,7 @@ use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_
 use datafusion::prelude::{SessionConfig, SessionContext};
 
 use crate::live::{LONG, eventually};
+use crate::remedies::{advice, refusal};
 use crate::repeatable::{CALLS, DATA};
 use crate::rows::{SEEDED, create_table, write_table};
 use crate::shell::dfsample;
@@ -118,6 +119,10 @@ async fn repeatable_queries_give_the_single_process_result() {
         "SELECT count(*), count(DISTINCT id) FROM t TABLESAMPLE (700 ROWS)".into(),
         "SELECT count(*) FROM sample_rows((SELECT DISTINCT g, w FROM t), 2, strata => w)".into(),
         "WITH s AS (SELECT id FROM t TABLESAMPLE (50 ROWS)) SELECT count(*) FROM s a JOIN s b ON a.id = b.id".into(),
+        "WITH s AS (SELECT unnest(uniform_sample(id, 50)) id FROM t WHERE g > 1) SELECT count(*) FROM s a JOIN s b ON a.id = b.id".into(),
+        "SELECT count(*) FROM (SELECT DISTINCT g, unnest(uniform_sample(id, 5)) FROM t GROUP BY g)".into(),
+        "SELECT count(*) FROM sample_rows((SELECT DISTINCT g, w FROM t), 30, unit => (g, w * 0.5::DOUBLE), strata => g > 9, with_replacement => true)".into(),
+        "SELECT id FROM (SELECT a.id FROM t a JOIN d b ON a.id = b.id ORDER BY a.id DESC LIMIT 3 OFFSET 2) TABLESAMPLE (3 ROWS) ORDER BY id".into(),
         format!("SELECT sample_values(s, 2), sample_items(s) FROM (SELECT {} s FROM d)", STATES[1]),
     ];
     queries.extend(STATES.map(|state| format!("SELECT sample_merge(s), sample_estimate(sample_merge(s)) FROM (SELECT {state} s FROM d GROUP BY w)")));
@@ -133,6 +138,32 @@ async fn repeatable_queries_give_the_single_process_result() {
         try_query(&cluster.ctx, "SELECT weighted_sample(v, w - 1, 2) FROM d").await,
         "weighted_sample: weight is -1",
     );
+
+    // No process can keep a draw for the others, so each advised form must draw alike by itself.
+    let twice =
+        |draw: &str| format!("WITH s AS ({draw}) SELECT count(*) FROM s a JOIN s b ON a.id = b.id");
+    let (source, file) = (
+        "(SELECT DISTINCT id FROM t)",
+        cluster.folder.path().join("s.parquet").display().to_string(),
+    );
+    let blanks = [("source", source), ("value", "id"), ("size", "9"), ("unique key", "id")];
+    for (draw, call, start) in [
+        ("SELECT * FROM CALL", "sample_rows(<source>, <size>)", "sample_rows(<"),
+        (
+            "SELECT unnest(CALL) id FROM <source>",
+            "uniform_sample(<value>, <size>)",
+            "uniform_sample(<",
+        ),
+    ] {
+        let sql = |call: &str| advice(&twice(&draw.replace("CALL", call)), "WITH", &blanks);
+        let remedy = advice(&refusal(&cluster.ctx, &sql(call)).await, start, &[]);
+        assert_eq!(text(&cluster.ctx, &sql(&remedy)).await, ["9"]);
+    }
+    let volatile = "SELECT id FROM (SELECT * FROM t WHERE random() < 0.5) TABLESAMPLE (9 ROWS)";
+    let message = refusal(&cluster.ctx, &twice(volatile)).await;
+    query(&cluster.ctx, &advice(&message, "COPY", &[("the sample", volatile), ("file", &file)]))
+        .await;
+    assert_eq!(text(&cluster.ctx, &twice(&format!("SELECT * FROM '{file}'"))).await, ["9"]);
 
     for pushdown in [true, false] {
         query(&cluster.ctx, &format!("SET sampling.pushdown = {pushdown}")).await;

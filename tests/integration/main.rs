@@ -7,6 +7,7 @@ mod fixtures;
 #[cfg(feature = "flight")]
 mod flight;
 mod frames;
+mod generated;
 mod hashes;
 mod live;
 mod memory;
@@ -14,6 +15,7 @@ mod network;
 mod or_count;
 mod parquet_reads;
 mod protocols;
+mod remedies;
 mod repeatable;
 mod rows;
 #[cfg(feature = "cli")]

@@ -48,6 +48,18 @@ fn a_small_sample_keeps_no_batch_alive() {
 }
 
 #[test]
+fn a_sliding_frame_keeps_no_batch_alive() {
+    let texts = StringViewArray::from_iter_values((0..600).map(|row| format!("{row:0100}")));
+    let buffer = texts.data_buffers()[0].clone();
+    let call = Call::new("uniform_sample", vec![column(texts), constant(1)]);
+    let mut accumulator = call.function.create_sliding_accumulator().unwrap();
+    let users = buffer.strong_count();
+    call.batches(1).iter().for_each(|row| accumulator.update_batch(row).unwrap());
+    assert_eq!(buffer.strong_count(), users);
+    assert!((600 * 100..600 * 250).contains(&accumulator.size()), "{}", accumulator.size());
+}
+
+#[test]
 fn memory_follows_what_is_kept_and_is_given_back() {
     let (values, groups) = (
         column(Int64Array::from_iter_values(0..3000)),

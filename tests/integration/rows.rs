@@ -303,3 +303,27 @@ async fn dataframes_give_what_sql_gives() {
     let bare = SessionContext::new().read_batch(table_rows(0..5).await).unwrap();
     crate::support::sql::assert_fails(bare.sample_rows(SampleRows::new(1)), "register_all");
 }
+
+#[tokio::test]
+async fn an_unnested_dataframe_has_no_false_keys() {
+    use datafusion::functions_aggregate::count::count_all;
+    let ctx = session();
+    let sql = "SELECT value % 2 g, uniform_sample(value, 5) x FROM range(100) GROUP BY g";
+    let rows = ctx.sql(sql).await.unwrap().unnest_columns(&["x"]).unwrap();
+    assert_eq!(rows.clone().distinct().unwrap().count().await.unwrap(), 10);
+    let counts = rows.aggregate(vec![col("g")], vec![count_all().alias("n")]).unwrap();
+    let counts = counts.select_columns(&["n"]).unwrap().collect().await.unwrap();
+    assert_eq!(counts.iter().flat_map(cells).collect::<Vec<_>>(), [["5"], ["5"]]);
+}
+
+#[tokio::test]
+async fn a_draw_with_other_parameters_is_another_draw() {
+    let ctx = session();
+    let sql = "WITH s AS (SELECT unnest(uniform_sample(value, 4)) v FROM range(100) WHERE value % 2 = $1) SELECT v % 2 FROM s a JOIN s b USING (v)";
+    query(&ctx, &format!("PREPARE p(BIGINT) AS {sql}")).await;
+    let (even, odd) =
+        (ctx.sql("EXECUTE p(0)").await.unwrap(), ctx.sql("EXECUTE p(1)").await.unwrap());
+    let both = even.union(odd).unwrap().collect().await.unwrap();
+    assert_eq!(both.iter().flat_map(|batch| integers(batch.column(0))).sum::<i64>(), 4);
+    assert_eq!(both.iter().map(RecordBatch::num_rows).sum::<usize>(), 8);
+}

@@ -1,6 +1,9 @@
 //! The `dfsample` binary, and the examples in `sql/`.
 
-use std::process::{Command, Output};
+use std::io::Write;
+use std::process::{Command, Output, Stdio};
+
+use crate::remedies::HARMFUL;
 
 pub fn dfsample() -> Command {
     Command::new(env!("CARGO_BIN_EXE_dfsample"))
@@ -105,4 +108,67 @@ fn scripts_run_as_editors_save_them() {
     }
     std::fs::write(&file, b"SELECT '\xe9'").unwrap();
     assert!(run(&["-f", &file.to_string_lossy()]).2.contains("save it as UTF-8"));
+}
+
+/// Types lines at the prompt, and returns what it printed and its errors.
+fn at_the_prompt(folder: &std::path::Path, lines: &str) -> (String, String) {
+    let mut shell = dfsample();
+    shell.args(["-q", "--format", "csv", "-r"]).current_dir(folder);
+    let pipes = shell.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut shell = pipes.spawn().unwrap();
+    shell.stdin.take().unwrap().write_all(lines.as_bytes()).unwrap();
+    let Output { stdout, stderr, .. } = shell.wait_with_output().unwrap();
+    (String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
+}
+
+#[test]
+fn the_prompt_costs_no_one_their_data() {
+    let (folder, harmful) = (tempfile::tempdir().unwrap(), HARMFUL.join(";\n"));
+    std::fs::write(folder.path().join("harm.sql"), &harmful).unwrap();
+    let lines = [
+        "CREATE TABLE t AS SELECT value id, 0 g FROM range(10);",
+        &format!("{harmful};"),
+        "\\i harm.sql",
+        "\\d t; DELETE FROM t LIMIT 1",
+        "CREATE OR REPLACE TABLE t AS SELECT * FROM sample_rows(t, 2, weight => id - 1);",
+        "SELECT 'a;b' AS x; SELECT count(*) n, sum(g) s FROM t;\n",
+    ];
+    let (output, errors) = at_the_prompt(folder.path(), &lines.join("\n"));
+    assert_eq!(errors.matches("because DataFusion").count(), 2 * HARMFUL.len() + 1, "{errors}");
+    assert!(errors.contains("weight is -1") && output.contains("x\na;b\nn,s\n10,0\n"), "{output}");
+
+    let dialect = "SET datafusion.sql_parser.dialect = 'mssql'";
+    let (succeeded, _, errors) = run(&["-c", dialect, "DELETE FROM [t] TABLESAMPLE (2 ROWS)"]);
+    assert!(!succeeded && errors.contains("a sample cannot be part of Delete"), "{errors}");
+}
+
+/// The source is on a server that takes the connection and never answers.
+#[cfg(unix)]
+#[test]
+fn ctrl_c_does_not_wait_for_a_slow_source() {
+    use std::io::{BufRead, BufReader};
+    let (folder, server) =
+        (tempfile::tempdir().unwrap(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut shell = dfsample();
+    shell.args(["-q", "--format", "csv", "-r"]).current_dir(folder.path());
+    let mut shell = crate::support::Process(
+        shell.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap(),
+    );
+    let (mut input, output) = (shell.0.stdin.take().unwrap(), shell.0.stdout.take().unwrap());
+    let address = server.local_addr().unwrap();
+    writeln!(
+        input,
+        "CREATE TABLE t AS SELECT * FROM sample_rows('http://{address}/t.parquet', 1);"
+    )
+    .unwrap();
+    let mut waiting = server.accept().unwrap().0;
+    assert!(
+        Command::new("kill").args(["-INT", &shell.0.id().to_string()]).status().unwrap().success()
+    );
+    writeln!(input, "SELECT 'back' AS word;").unwrap();
+    assert!(BufReader::new(output).lines().any(|line| line.unwrap() == "back"));
+    // The lookup has not given up, which would have closed its connection.
+    waiting.set_nonblocking(true).unwrap();
+    let unread = std::io::copy(&mut waiting, &mut std::io::sink()).unwrap_err();
+    assert_eq!(unread.kind(), std::io::ErrorKind::WouldBlock);
 }

@@ -54,4 +54,4 @@ macro_rules! files {
     )*};
 }
 
-files!(aggregates, aggregate_errors, states, rows, row_errors);
+files!(aggregates, aggregate_errors, states, rows, row_errors, draws, unnest, changes);

@@ -201,6 +201,28 @@ async fn each_kind_of_damage_is_named() {
     }
 }
 
+#[tokio::test]
+async fn only_states_that_are_used_are_checked_and_weights_must_add_up() {
+    let ctx = session();
+    let sql = "SELECT weighted_sample_state(value, value, 5) FROM range(1, 9) GROUP BY value / 5 ORDER BY min(value)";
+    let states = query(&ctx, sql).await.column(0).clone();
+    let register = |name: &str, field: usize, change: &dyn Fn(&ArrayRef) -> ArrayRef| {
+        let states = altered(&states, &mut [field].into_iter(), &change);
+        ctx.register_batch(name, batch([("state", states), ("n", crate::support::int64(0..2))]))
+            .unwrap();
+    };
+    register("light", 7, &|totals| with_row(totals, 1, &totals.slice(0, 1)));
+    assert_fails(
+        try_query(&ctx, "SELECT sample_estimate(state) FROM light").await,
+        "its total_weight",
+    );
+    register("future", 1, &|versions| {
+        with_row(versions, 1, &cast(&crate::support::int64([2]), versions.data_type()).unwrap())
+    });
+    let merged = "SELECT sample_estimate(sample_merge(state) FILTER (WHERE n = 0)) FROM future GROUP BY n / 9";
+    assert_eq!(text(&ctx, merged).await, ["10.0"]);
+}
+
 #[test]
 fn mutated_states_are_refused_or_read_and_never_panic() {
     let (runtime, ctx) =

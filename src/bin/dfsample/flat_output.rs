@@ -6,13 +6,7 @@ use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::Result;
-use datafusion::execution::{SessionState, TaskContext};
-use datafusion::logical_expr::LogicalPlan;
-use datafusion::object_store::ObjectStore;
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion_cli::cli_context::CliSessionContext;
-
-pub struct FlatOutput(pub SessionContext);
 
 fn flatten(column: &ArrayRef) -> Result<ArrayRef> {
     if !column.data_type().is_nested() {
@@ -23,52 +17,28 @@ fn flatten(column: &ArrayRef) -> Result<ArrayRef> {
     Ok(Arc::new((0..column.len()).map(text).collect::<Result<StringArray, _>>()?))
 }
 
-#[async_trait::async_trait]
-impl CliSessionContext for FlatOutput {
-    fn task_ctx(&self) -> Arc<TaskContext> {
-        self.0.task_ctx()
+pub async fn flattened(frame: DataFrame) -> Result<DataFrame> {
+    let schema = Arc::clone(frame.schema().inner());
+    if !schema.fields().iter().any(|field| field.data_type().is_nested()) {
+        return Ok(frame);
     }
-
-    fn session_state(&self) -> SessionState {
-        self.0.state()
-    }
-
-    fn register_object_store(
-        &self,
-        url: &url::Url,
-        store: Arc<dyn ObjectStore>,
-    ) -> Option<Arc<dyn ObjectStore>> {
-        self.0.register_object_store(url, store)
-    }
-
-    fn register_table_options_extension_from_scheme(&self, scheme: &str) {
-        self.0.register_table_options_extension_from_scheme(scheme);
-    }
-
-    async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
-        let frame = self.0.execute_logical_plan(plan).await?;
-        let schema = Arc::clone(frame.schema().inner());
-        if !schema.fields().iter().any(|field| field.data_type().is_nested()) {
-            return Ok(frame);
+    let batches = frame.collect().await?;
+    let all = concat_batches(&batches.first().map_or(schema, RecordBatch::schema), &batches)?;
+    let mut names = std::collections::HashSet::new();
+    let column = |(field, column): (&Arc<datafusion::arrow::datatypes::Field>, _)| {
+        // A join can repeat a name, and a table cannot.
+        let mut name = field.name().clone();
+        while !names.insert(name.clone()) {
+            name.push('\'');
         }
-        let batches = frame.collect().await?;
-        let all = concat_batches(&batches.first().map_or(schema, RecordBatch::schema), &batches)?;
-        let mut names = std::collections::HashSet::new();
-        let column = |(field, column): (&Arc<datafusion::arrow::datatypes::Field>, _)| {
-            // A join can repeat a name, and a table cannot.
-            let mut name = field.name().clone();
-            while !names.insert(name.clone()) {
-                name.push('\'');
-            }
-            Ok((name, flatten(column)?))
-        };
-        let columns = all
-            .schema_ref()
-            .fields()
-            .iter()
-            .zip(all.columns())
-            .map(column)
-            .collect::<Result<Vec<_>>>()?;
-        SessionContext::new().read_batch(RecordBatch::try_from_iter(columns)?)
-    }
+        Ok((name, flatten(column)?))
+    };
+    let columns = all
+        .schema_ref()
+        .fields()
+        .iter()
+        .zip(all.columns())
+        .map(column)
+        .collect::<Result<Vec<_>>>()?;
+    SessionContext::new().read_batch(RecordBatch::try_from_iter(columns)?)
 }

@@ -7,9 +7,11 @@ use clap::Parser;
 mod flat_output;
 mod options;
 mod path_tables;
+mod prompt;
 mod script;
 #[cfg(feature = "ballista")]
 mod servers;
+mod session;
 mod shell;
 
 #[global_allocator]

@@ -1,29 +1,31 @@
-//! Reads SQL files as editors save them, and checks scripts before they run.
+//! Reads SQL files as editors save them, and cuts SQL into statements.
 
 use std::path::Path;
 
-use datafusion::common::{Result, exec_datafusion_err, plan_err};
-use datafusion::sql::parser::{DFParser, Statement};
-use datafusion::sql::sqlparser::ast::{self, FromTable, TableFactor};
+use datafusion::common::config::Dialect;
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::sql::sqlparser::dialect::dialect_from_str;
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
-/// DataFusion plans a DELETE from the table's name alone, and so would delete every row.
-pub fn refuse_sampled_delete(sql: &str) -> Result<()> {
-    // Whatever does not parse here is reported when it is run.
-    for statement in DFParser::parse_sql(sql).unwrap_or_default() {
-        if let Statement::Statement(statement) = statement
-            && let ast::Statement::Delete(delete) = *statement
-            && let FromTable::WithFromKeyword(tables) | FromTable::WithoutKeyword(tables) =
-                delete.from
-            && tables
-                .iter()
-                .any(|table| matches!(table.relation, TableFactor::Table { sample: Some(_), .. }))
-        {
-            return plan_err!(
-                "a sample cannot be part of Delete: store the sampled keys in a table first"
-            );
-        }
+/// Cuts after each semicolon outside quotes and comments. What cannot be read stays in one piece.
+pub fn statements(sql: &str, dialect: Dialect) -> Vec<&str> {
+    let mut tokens = vec![];
+    if let Some(dialect) = dialect_from_str(dialect) {
+        _ = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location_into_buf(&mut tokens);
     }
-    Ok(())
+    let semicolons = tokens.iter().filter(|token| token.token == Token::SemiColon);
+    let mut semicolons =
+        semicolons.map(|token| (token.span.start.line, token.span.start.column)).peekable();
+    let (mut statements, mut start, mut here) = (vec![], 0, (1, 1));
+    for (index, character) in sql.char_indices() {
+        if semicolons.next_if_eq(&here).is_some() {
+            statements.push(&sql[start..=index]);
+            start = index + 1;
+        }
+        here = if character == '\n' { (here.0 + 1, 1) } else { (here.0, here.1 + 1) };
+    }
+    statements.push(&sql[start..]);
+    statements
 }
 
 /// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.

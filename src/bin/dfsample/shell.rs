@@ -5,28 +5,24 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use datafusion::common::config::{ConfigNonZeroUsize, ConfigOptions};
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::memory_pool::{
     FairSpillPool, GreedyMemoryPool, MemoryPool, TrackConsumersPool,
 };
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_cli::catalog::DynamicObjectStoreCatalog;
-use datafusion_cli::exec::{exec_from_commands, exec_from_repl};
 use datafusion_cli::functions::{
     ListFilesCacheFunc, MetadataCacheFunc, ParquetMetadataFunc, StatisticsCacheFunc,
 };
 use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
 use datafusion_cli::object_storage::{StdinCarriesCommands, is_stdin_location};
 use datafusion_cli::pool_type::PoolType;
-use datafusion_cli::print_options::{MaxRows, PrintOptions};
+use datafusion_cli::print_options::PrintOptions;
 
-use datafusion_cli::cli_context::CliSessionContext;
-use datafusion_cli::print_format::PrintFormat;
-
-use crate::flat_output::FlatOutput;
 use crate::options::Options;
-use crate::script;
+use crate::session::run_sql;
+use crate::{prompt, script};
 
 impl Options {
     fn is_interactive(&self) -> bool {
@@ -123,13 +119,7 @@ pub async fn run(options: Options) -> Result<()> {
     );
     let ctx = session(&options, Arc::clone(&stores)).await?;
     let Options { format, quiet, maxrows, color, .. } = options;
-    // The limit is for tables. Other formats would be cut short with no word of it.
-    let maxrows = if matches!(format, PrintFormat::Table | PrintFormat::Automatic) {
-        maxrows
-    } else {
-        MaxRows::Unlimited
-    };
-    let mut print = PrintOptions { format, quiet, maxrows, color, instrumented_registry: stores };
+    let print = PrintOptions { format, quiet, maxrows, color, instrumented_registry: stores };
     if !quiet {
         println!(
             "dfsample v{} (DataFusion v{})",
@@ -140,21 +130,13 @@ pub async fn run(options: Options) -> Result<()> {
     let files =
         if options.is_interactive() { options.startup_files() } else { options.file.clone() };
     let scripts = files.iter().map(|file| script::read(file)).collect::<Result<Vec<_>>>()?;
-    if !options.is_interactive() {
-        let flat = FlatOutput(ctx.clone());
-        let is_flat = matches!(format, PrintFormat::Csv | PrintFormat::Tsv);
-        let session: &dyn CliSessionContext = if is_flat { &flat } else { &ctx };
-        for sql in [scripts, options.command].concat() {
-            script::refuse_sampled_delete(&sql)?;
-            exec_from_commands(session, vec![sql], &print).await?;
+    let is_interactive = options.is_interactive();
+    for sql in [scripts, options.command].concat() {
+        match run_sql(&ctx, sql, &print).await {
+            // A broken startup file should not keep anyone from the prompt.
+            Err(error) if is_interactive => eprintln!("Error: {}", error.strip_backtrace()),
+            result => result?,
         }
-        return Ok(());
     }
-    // A broken startup file should not keep anyone from the prompt.
-    if let Err(error) = exec_from_commands(&ctx, scripts, &print).await {
-        eprintln!("Error: {}", error.strip_backtrace());
-    }
-    exec_from_repl(&ctx, &mut print)
-        .await
-        .map_err(|cause| DataFusionError::External(Box::new(cause)))
+    if is_interactive { prompt::run(&ctx, print).await } else { Ok(()) }
 }
