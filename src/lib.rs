@@ -19,18 +19,22 @@ pub mod expr_fn;
 mod functions;
 mod guards;
 pub mod live;
-mod planner;
+mod options;
+mod parquet;
 mod protocol;
 mod register;
 mod sampler;
+mod scan;
 mod sketch;
+mod strategy;
 pub mod stream;
+mod syntax;
 
 pub use columns::times::TimeWindow;
 pub use guards::changes::check_sql;
 pub use live::shared::Shared;
-pub use planner::dataframe::{SampleDataFrame, SampleRows};
 pub use register::register_all;
+pub use syntax::dataframe::{SampleDataFrame, SampleRows};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

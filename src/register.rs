@@ -9,10 +9,11 @@ use datafusion::prelude::SessionContext;
 use crate::functions::calls::mention::NoteMentions;
 use crate::functions::{aggregate_functions, scalar_functions};
 use crate::guards::changes::KeepFalseCondition;
-use crate::planner::pushdown::NarrowAggregateInput;
-use crate::planner::rules::{BeforeOptimizing, PlanDraws};
-use crate::planner::sql::{SAMPLE_ROWS, SamplePlanner};
-use crate::planner::{SamplingOptions, TableLookup};
+use crate::options::SamplingOptions;
+use crate::strategy::narrow::NarrowAggregates;
+use crate::strategy::rules::{BeforeOptimizing, PlanDraws};
+use crate::syntax::lookup::TableLookup;
+use crate::syntax::sql::{SAMPLE_ROWS, SamplePlanner};
 
 /// Installs every function, `TABLESAMPLE`, `sample_rows` and the `sampling.pushdown` setting.
 ///
@@ -26,7 +27,7 @@ pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
         existing.iter().for_each(|rule| _ = ctx.remove_optimizer_rule(rule.name()));
         ctx.add_optimizer_rule(Arc::new(BeforeOptimizing));
         existing.into_iter().for_each(|rule| ctx.add_optimizer_rule(rule));
-        ctx.add_optimizer_rule(Arc::new(NarrowAggregateInput));
+        ctx.add_optimizer_rule(Arc::new(NarrowAggregates));
         ctx.add_optimizer_rule(Arc::new(KeepFalseCondition));
     }
     Ok(())

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
-use datafusion::common::{Result, TableReference, exec_datafusion_err};
+use datafusion::common::{Result, TableReference};
 use datafusion::datasource::file_format::FileFormatFactory;
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{
@@ -20,10 +20,10 @@ use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
 use super::MAGIC;
+use super::scan_messages::damaged;
 use crate::functions::identity::Identity;
-use crate::planner::need::Need;
-use crate::planner::sample::{Method, Sample};
-use crate::planner::table::{Reads, Request, SampledTable};
+use crate::strategy::table::{Reads, Request, SampledTable};
+use crate::syntax::sample::{Method, Sample};
 
 const METHODS: [Method; 4] = [Method::Function, Method::Rows, Method::Bernoulli, Method::System];
 
@@ -49,7 +49,7 @@ struct RowsMessage {
     probability_column: Option<String>,
 }
 
-/// Has `rows` for a sample of rows, and the later fields for an aggregate's input.
+/// Has `rows` for a sample of rows.
 #[derive(Clone, PartialEq, Message)]
 struct TableMessage {
     #[prost(bytes = "bytes", tag = "1")]
@@ -58,26 +58,10 @@ struct TableMessage {
     fresh_seed: u64,
     #[prost(message, optional, boxed, tag = "3")]
     rows: Option<Box<RowsMessage>>,
-    #[prost(string, tag = "4")]
-    value: String,
-    #[prost(string, optional, tag = "5")]
-    time: Option<String>,
-    #[prost(string, optional, tag = "6")]
-    row_id: Option<String>,
-    #[prost(uint64, optional, tag = "7")]
-    any_rows: Option<u64>,
-    #[prost(bytes = "vec", tag = "8")]
-    ticks: Vec<u8>,
     #[prost(bool, tag = "9")]
     is_whole: bool,
     #[prost(bool, tag = "10")]
     read_again: bool,
-}
-
-pub(super) fn damaged(cause: impl std::fmt::Display) -> datafusion::common::DataFusionError {
-    exec_datafusion_err!(
-        "a sample in the plan cannot be read, so check that every node runs the same release: {cause}"
-    )
 }
 
 #[derive(Debug)]
@@ -113,28 +97,12 @@ impl Codec {
                 };
                 TableMessage { rows: Some(Box::new(rows)), fresh_seed, ..base }
             }
-            Request::InputOf(Need { value, row_id, window, any_rows, seed }) => {
-                let (time, ticks) = window.unzip();
-                let (ticks, any_rows) =
-                    (ticks.unwrap_or(0).to_le_bytes().into(), any_rows.map(|rows| rows as u64));
-                TableMessage { value, row_id, time, ticks, any_rows, fresh_seed: seed, ..base }
-            }
+            Request::Aggregates { fresh_seed } => TableMessage { fresh_seed, ..base },
         })
     }
 
     fn decode(&self, message: TableMessage, ctx: &TaskContext) -> Result<SampledTable> {
-        let TableMessage {
-            source,
-            fresh_seed,
-            rows,
-            value,
-            time,
-            row_id,
-            any_rows,
-            ticks,
-            is_whole,
-            read_again,
-        } = message;
+        let TableMessage { source, fresh_seed, rows, is_whole, read_again } = message;
         let expr = |node: &LogicalExprNode| -> Result<_> { Ok(parse_expr(node, ctx, self)?) };
         let request = match rows {
             Some(rows) => {
@@ -157,17 +125,7 @@ impl Codec {
                 Request::Rows { sample: Box::new(sample), fresh_seed }
             }
             None if is_whole => Request::Whole { fresh_seed },
-            None => {
-                let window =
-                    time.zip(Some(i128::from_le_bytes(ticks[..].try_into().map_err(damaged)?)));
-                Request::InputOf(Need {
-                    value,
-                    row_id,
-                    window,
-                    any_rows: any_rows.map(|rows| rows as usize),
-                    seed: fresh_seed,
-                })
-            }
+            None => Request::Aggregates { fresh_seed },
         };
         SampledTable::new(
             logical_plan_from_bytes_with_extension_codec(&source, ctx, self)?,

@@ -15,18 +15,20 @@ use ballista_core::utils::{default_config_producer, default_session_builder};
 use ballista_executor::executor_process::ExecutorProcessConfig;
 use ballista_scheduler::config::SchedulerConfig;
 use datafusion::common::{Result, exec_datafusion_err};
-use datafusion::execution::SessionState;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionContext;
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 
 use crate::functions::{aggregate_functions, scalar_functions};
-use crate::planner::SamplingOptions;
+use crate::options::SamplingOptions;
 use crate::register::{register_all, register_functions};
+use crate::strategy::narrow::NarrowAggregates;
 
 mod hint;
 mod logical_codec;
 mod physical_codec;
+mod scan_messages;
 
 /// Tells our encodings from those of the codec underneath.
 const MAGIC: &[u8] = b"datafusion-sampling/1\0";
@@ -84,7 +86,13 @@ pub fn configure_scheduler(config: SchedulerConfig) -> SchedulerConfig {
         })),
         override_session_builder: Some(Arc::new(move |config| {
             let mut state = build_session(config)?;
-            register_functions(&mut state).map(|()| state)
+            register_functions(&mut state)?;
+            // The aggregates inside a sample are optimized here, and not by the client.
+            let id = state.session_id().to_owned();
+            Ok(SessionStateBuilder::from(state)
+                .with_session_id(id)
+                .with_optimizer_rule(Arc::new(NarrowAggregates))
+                .build())
         })),
         override_logical_codec: Some(logical_codec(config.override_logical_codec)),
         override_physical_codec: Some(physical_codec(config.override_physical_codec)),

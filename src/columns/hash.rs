@@ -128,6 +128,11 @@ vectorized! {
     }
 }
 
+/// A whole number that is not negative hashes to `fold(natural_key(seed), number)`.
+pub fn natural_key(seed: u64) -> u64 {
+    Keys::new(seed).natural
+}
+
 /// One hash per row. NULL has a hash too, which matters inside lists and tuples.
 pub fn hash_column(array: &dyn Array, seed: u64) -> Result<Vec<u64>> {
     let keys = Keys::new(seed);

@@ -6,10 +6,9 @@ use datafusion::arrow::array::*;
 use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
 use datafusion::arrow::compute::{CastOptions, cast_with_options, take};
 use datafusion::arrow::datatypes::*;
+use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, exec_datafusion_err};
 use hashbrown::HashMap;
-
-use super::hash::hash_column;
 
 /// The type that holds the same values and shares no buffer with the array they were taken from.
 pub fn plain_type(data_type: &DataType) -> DataType {
@@ -41,6 +40,12 @@ pub fn decoded_type(data_type: &DataType) -> &DataType {
         DataType::RunEndEncoded(_, values) => decoded_type(values.data_type()),
         other => other,
     }
+}
+
+/// Whether equal values of this type have equal bits. Floats have two zeros and many NaNs, and
+/// nested types may hold floats.
+pub fn has_one_spelling(data_type: &DataType) -> bool {
+    !decoded_type(data_type).is_floating() && !decoded_type(data_type).is_nested()
 }
 
 pub fn decode(array: &dyn Array) -> Result<ArrayRef> {
@@ -101,11 +106,13 @@ fn encode_dictionary(
     key_type: &DataType,
     target: &DataType,
 ) -> Result<ArrayRef> {
-    let mut key_of = HashMap::new();
+    let converter = RowConverter::new(vec![SortField::new(values.data_type().clone())])?;
+    let (rows, mut key_of) =
+        (converter.convert_columns(&[values.slice(0, values.len())])?, HashMap::new());
     let mut first_rows = vec![];
     let mut keys = Vec::with_capacity(values.len());
-    for (row, hash) in hash_column(values, 0)?.into_iter().enumerate() {
-        keys.push(*key_of.entry(hash).or_insert_with(|| {
+    for (row, value) in rows.iter().enumerate() {
+        keys.push(*key_of.entry(value).or_insert_with(|| {
             first_rows.push(row as u64);
             first_rows.len() as u64 - 1
         }));

@@ -21,7 +21,7 @@ use crate::sketch::format::{Layout, instances_type};
 use crate::sketch::merge::merge_sketch;
 use crate::sketch::or_count::OrSketch;
 use crate::sketch::samples::{partial_types, sample_sketch};
-use crate::sketch::spec::{Kind, Output};
+use crate::sketch::spec::{Kind, Output, Spec};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Function {
@@ -142,14 +142,32 @@ impl Aggregate {
         Call { function: &self.name, parameters: self.function.parameters(), arguments, types }
     }
 
+    fn without_mark<'a>(&self, arguments: &'a [Argument]) -> &'a [Argument] {
+        match arguments {
+            [own @ .., last]
+                if self.function.is_fresh(own.len())
+                    && last.scalar().is_some_and(|last| mark::is_mark(&last)) =>
+            {
+                own
+            }
+            all => all,
+        }
+    }
+
+    /// What a call samples and how it is read, unless it is no sample.
+    pub fn sample_spec(
+        &self,
+        arguments: &[Argument],
+        types: &[DataType],
+    ) -> Result<Option<(Spec, Output)>> {
+        let Function::Sample(kind, output) = self.function else { return Ok(None) };
+        Ok(Some((sample::spec(kind, &self.call(self.without_mark(arguments), types))?, output)))
+    }
+
     /// Checks a call's constants, and makes its empty sketch.
     pub fn sketch(&self, arguments: &[Argument], types: &[DataType]) -> Result<Box<dyn Sketch>> {
         self.return_type(types)?;
-        let marked =
-            arguments.last().and_then(Argument::scalar).is_some_and(|last| mark::is_mark(&last));
-        let given =
-            arguments.len() - usize::from(marked && self.function.is_fresh(arguments.len() - 1));
-        let call = self.call(&arguments[..given], types);
+        let call = self.call(self.without_mark(arguments), types);
         Ok(match self.function {
             Function::Sample(kind, output) => {
                 sample_sketch(sample::spec(kind, &call)?, output, &types[0])

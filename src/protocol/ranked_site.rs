@@ -16,9 +16,10 @@ use crate::sampler::masks;
 use crate::sampler::priority::{exponential, times_weight, weighted_key};
 use crate::sampler::prune::Entry;
 use crate::sampler::random::derive;
+use crate::sketch::candidate::Candidate;
 use crate::sketch::format::{Header, Tally, write_sample_states};
 use crate::sketch::items::Items;
-use crate::sketch::reservoirs::{Candidate, tie_hashes};
+use crate::sketch::reservoirs::tie_hashes;
 use crate::sketch::rows::{Rows, for_each_live};
 
 #[derive(Debug)]

@@ -18,7 +18,7 @@ use super::wire::{Report, Threshold};
 use crate::sampler::masks;
 use crate::sampler::prune::{Entry, Full, deduplicate, window_start};
 use crate::sketch::Groups;
-use crate::sketch::reservoirs::Candidate;
+use crate::sketch::candidate::Candidate;
 use crate::sketch::rows::Rows;
 use crate::sketch::samples::Samples;
 use crate::sketch::spec::Output;

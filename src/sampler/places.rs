@@ -56,6 +56,22 @@ pub fn draw_places(rows: u64, size: usize, with_replacement: bool, seed: u64) ->
     places
 }
 
+vectorized! {
+    /// Appends the places whose draw `fold(key, place)` is at most `bound`, which should be rare.
+    pub fn places_within(places: Range<u64>, key: u64, bound: u64, found: &mut Vec<u64>) {
+        const RUN: u64 = 64;
+        for first in places.clone().step_by(RUN as usize) {
+            let mut lowest = u64::MAX;
+            for offset in 0..RUN {
+                lowest = lowest.min(fold(key, first.wrapping_add(offset)));
+            }
+            if lowest <= bound {
+                found.extend((first..places.end).take(RUN as usize).filter(|place| fold(key, *place) <= bound));
+            }
+        }
+    }
+}
+
 /// An independent coin for each block of `block_rows` places.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Coin {

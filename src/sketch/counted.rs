@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use rand::{Rng, RngExt};
 
-use super::reservoirs::Candidate;
+use super::candidate::Candidate;
 use super::rows::Rows;
 use crate::columns::store::ValueStore;
 use crate::sampler::priority::nth_smallest_draw;

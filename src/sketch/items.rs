@@ -8,7 +8,7 @@ use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer, ScalarBuffer};
 use datafusion::arrow::datatypes::*;
 use datafusion::common::{Result, exec_datafusion_err};
 
-use super::reservoirs::Candidate;
+use super::candidate::Candidate;
 use super::spec::Detail;
 use crate::columns::layout::{
     check_list_items, convert, list_type, lists, nullable_fields, structs,

@@ -7,8 +7,9 @@ use datafusion::arrow::compute;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
+use super::candidate::Candidate;
 use super::format::{Header, Layout, write_or_states, write_sample_states};
-use super::reservoirs::{BLOCK, Candidate, Reservoirs};
+use super::reservoirs::{BLOCK, Reservoirs};
 use super::rows::live_rows;
 use super::spec::{Detail, Output, Spec};
 use super::stored::{StoredCounts, StoredSamples};

@@ -6,6 +6,7 @@ use std::fmt::Debug;
 use datafusion::arrow::array::{ArrayRef, BooleanArray};
 use datafusion::common::Result;
 
+pub(crate) mod candidate;
 mod counted;
 pub(crate) mod format;
 pub(crate) mod items;

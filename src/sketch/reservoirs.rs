@@ -6,6 +6,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use hashbrown::HashTable;
 
+use super::candidate::Candidate;
 use super::items::Items;
 use crate::columns::hash::hash_column;
 use crate::columns::store::ValueStore;
@@ -20,16 +21,6 @@ const TIE_SEED: u64 = 0;
 /// The second order of these rows. Aggregates and live sites must agree on it.
 pub fn tie_hashes(values: &dyn Array, rows: Vec<u32>) -> Result<Vec<u64>> {
     hash_column(&take(values, &UInt32Array::from(rows), None)?, TIE_SEED)
-}
-
-/// A row on its way into a sample.
-#[derive(Clone, Copy, Debug)]
-pub struct Candidate {
-    pub row: u32,
-    pub group: u32,
-    pub key: u64,
-    /// The bits of its weight or time.
-    pub detail: u64,
 }
 
 /// The distinct values admitted lately. It only spares work: pruning removes what slips past.

@@ -7,7 +7,7 @@ use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::common::{Result, exec_err};
 
 use super::Groups;
-use super::reservoirs::Candidate;
+use super::candidate::Candidate;
 use super::spec::{Detail, Spec};
 use crate::columns::hash::hash_column;
 use crate::columns::layout::{canonical_floats, take_plain};

@@ -6,10 +6,11 @@ use datafusion::arrow::array::*;
 use datafusion::arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::{Result, internal_datafusion_err};
 
+use super::candidate::Candidate;
 use super::counted::Counted;
 use super::format::{Header, Tally, write_sample_states};
 use super::items::{Items, items_type};
-use super::reservoirs::{BLOCK, Candidate, Reservoirs};
+use super::reservoirs::{BLOCK, Reservoirs};
 use super::rows::{Rows, live_rows};
 use super::spec::{Detail, Kind, Output, Spec};
 use super::stage::{Stage, Waiting};

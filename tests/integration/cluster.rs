@@ -12,6 +12,7 @@ use crate::live::{LONG, eventually};
 use crate::remedies::{advice, refusal};
 use crate::repeatable::{CALLS, DATA};
 use crate::rows::{SEEDED, create_table, write_table};
+use crate::searches::{self, sorted};
 use crate::shell::dfsample;
 use crate::states::STATES;
 use crate::support::Process;
@@ -282,5 +283,17 @@ fn a_missing_scheduler_is_a_clear_error() {
             !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(expected),
             "{output:?}"
         );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn searches_give_the_single_process_result() {
+    let (cluster, local) = (Cluster::start(2).await, session());
+    searches::write_table(cluster.folder.path().join("t").as_path(), true).await;
+    for ctx in [&local, &cluster.ctx] {
+        query(ctx, &searches::create_table(&cluster.folder.path().join("t"))).await;
+    }
+    for (sql, _) in searches::SEEDED {
+        assert!(sorted(&cluster.ctx, sql).await == sorted(&local, sql).await, "{sql}");
     }
 }

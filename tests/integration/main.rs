@@ -18,6 +18,7 @@ mod protocols;
 mod remedies;
 mod repeatable;
 mod rows;
+mod searches;
 #[cfg(feature = "cli")]
 mod shell;
 mod sql_logic;

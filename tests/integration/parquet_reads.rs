@@ -17,9 +17,9 @@ use crate::rows::{parquet_bytes, table_rows};
 use crate::support::sql::{assert_fails, query, session, text, try_query};
 
 #[derive(Debug, Default)]
-struct Counting {
+pub struct Counting {
     inner: InMemory,
-    bytes: AtomicU64,
+    pub bytes: AtomicU64,
 }
 
 impl std::fmt::Display for Counting {
@@ -73,7 +73,7 @@ impl ObjectStore for Counting {
     }
 }
 
-async fn stored(file: Vec<u8>) -> (SessionContext, Arc<Counting>) {
+pub async fn stored(file: Vec<u8>) -> (SessionContext, Arc<Counting>) {
     let (ctx, store) = (session(), Arc::new(Counting::default()));
     store.put(&"rows.parquet".into(), file.into()).await.unwrap();
     ctx.register_object_store(
@@ -129,10 +129,12 @@ async fn aggregates_give_the_same_with_the_paths_off() {
         ("window_sample(v, id, 1500, 900, id)", true),
         ("window_sample_state(id, at, INTERVAL '1001 milliseconds', 9, id)", true),
         ("distinct_window_sample(v, id, 1, 9)", true),
-        ("window_sample(v, id, 1500, 9, id) FILTER (WHERE id < 3000)", false),
-        ("window_sample(v, id, 1500, 9, id), count(*)", false),
+        ("window_sample(v, id, 1500, 9, id) FILTER (WHERE id < 3000)", true),
+        ("window_sample(v, id, 1500, 9, id), count(*)", true),
+        ("window_sample(v, id, 1500, 9, id), count(v)", false),
+        ("window_sample(v, id, 1500, 9, id), distinct_window_sample(v, id, 4000, 9)", true),
         ("array_length(uniform_sample(id, 20))", true),
-        ("array_length(uniform_sample(v, 20))", false),
+        ("array_length(uniform_sample(v, 2000))", false),
         ("uniform_sample(id, 20, id)", false),
         ("sample_estimate(uniform_sample_state(id, 20))", false),
     ];

@@ -1,0 +1,170 @@
+//! Parquet footers, and what their statistics prove.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::Result;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::parquet::CachedParquetFileReaderFactory;
+use datafusion::datasource::physical_plan::{
+    FileScanConfig, ParquetFileReaderFactory, ParquetSource,
+};
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
+use datafusion::parquet::arrow::arrow_reader::statistics::StatisticsConverter;
+use datafusion::parquet::arrow::parquet_to_arrow_schema;
+use datafusion::parquet::file::metadata::{
+    ColumnChunkMetaData, PageIndexPolicy, ParquetMetaData, RowGroupMetaData,
+};
+use datafusion::parquet::file::statistics::Statistics;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+
+use super::chunk::{is_all_dictionary, is_supported};
+
+/// The scan's Parquet source, unless its footers need keys to read.
+pub fn parquet_source(config: &FileScanConfig) -> Option<&ParquetSource> {
+    let source = config.file_source.downcast_ref::<ParquetSource>()?;
+    let crypto = &source.table_parquet_options().crypto;
+    (crypto.file_decryption.is_none() && crypto.factory_id.is_none()).then_some(source)
+}
+
+pub fn reader_factory(
+    config: &FileScanConfig,
+    runtime: &RuntimeEnv,
+) -> Result<Arc<dyn ParquetFileReaderFactory>> {
+    if let Some(factory) =
+        parquet_source(config).and_then(ParquetSource::parquet_file_reader_factory)
+    {
+        return Ok(Arc::clone(factory));
+    }
+    let store = runtime.object_store(&config.object_store_url)?;
+    Ok(Arc::new(CachedParquetFileReaderFactory::new(
+        store,
+        runtime.cache_manager.get_file_metadata_cache(),
+    )))
+}
+
+pub async fn read_footer(
+    config: &FileScanConfig,
+    runtime: &RuntimeEnv,
+    file: &PartitionedFile,
+    with_page_index: bool,
+) -> Result<Arc<ParquetMetaData>> {
+    let hint = parquet_source(config)
+        .and_then(|source| source.table_parquet_options().global.metadata_size_hint);
+    let mut reader = reader_factory(config, runtime)?.create_reader(
+        0,
+        file.clone(),
+        hint,
+        &ExecutionPlanMetricsSet::new(),
+    )?;
+    let options = |policy| ArrowReaderOptions::new().with_page_index_policy(policy);
+    let footer = reader.get_metadata(Some(&options(PageIndexPolicy::Skip))).await?;
+    // Asking for an index that the file does not have would copy the whole footer each time.
+    let mut chunks = footer.row_groups().iter().take(1).flat_map(RowGroupMetaData::columns);
+    if with_page_index
+        && footer.offset_index().is_none()
+        && chunks.any(|chunk| chunk.offset_index_offset().is_some())
+    {
+        return Ok(reader.get_metadata(Some(&options(PageIndexPolicy::Optional))).await?);
+    }
+    Ok(footer)
+}
+
+/// DataFusion keeps a folder's listing for good, so a file that has changed would fail every query.
+pub fn forget_listings(runtime: &RuntimeEnv) {
+    runtime.cache_manager.get_list_files_cache().inspect(|listings| listings.clear());
+}
+
+/// The leaf columns that a top-level column is stored in.
+pub fn leaves_of(footer: &ParquetMetaData, column: &str) -> Vec<usize> {
+    let leaves = footer.file_metadata().schema_descr();
+    (0..leaves.num_columns())
+        .filter(|leaf| leaves.get_column_root(*leaf).name() == column)
+        .collect()
+}
+
+/// The chunk of a column that is not nested.
+fn chunk<'a>(group: &'a RowGroupMetaData, column: &str) -> Option<&'a ColumnChunkMetaData> {
+    group.columns().iter().find(|chunk| {
+        chunk.column_path().parts() == [column] && chunk.column_descr().max_rep_level() == 0
+    })
+}
+
+pub fn proves_no_nulls(group: &RowGroupMetaData, column: &str) -> bool {
+    chunk(group, column).is_some_and(|chunk| {
+        chunk.column_descr().max_def_level() == 0
+            || chunk.statistics().and_then(Statistics::null_count_opt) == Some(0)
+    })
+}
+
+/// The least and the greatest value of a signed integer, date or timestamp column, in its own ticks.
+pub fn time_range(group: &RowGroupMetaData, column: &str) -> Option<(i64, i64)> {
+    match chunk(group, column)?.statistics().filter(|statistics| statistics.max_is_exact())? {
+        Statistics::Int32(range) => Some(((*range.min_opt()?).into(), (*range.max_opt()?).into())),
+        Statistics::Int64(range) => Some((*range.min_opt()?, *range.max_opt()?)),
+        _ => None,
+    }
+}
+
+/// Whether [`time_range`] gives this file's times in the ticks of `table_type`.
+pub fn stores_ticks_of(footer: &ParquetMetaData, column: &str, table_type: &DataType) -> bool {
+    // The bare Parquet types, since an embedded Arrow schema may rescale what is stored.
+    let Ok(schema) = parquet_to_arrow_schema(footer.file_metadata().schema_descr(), None) else {
+        return false;
+    };
+    match (schema.field_with_name(column).map(|field| field.data_type()), table_type) {
+        (Ok(DataType::Timestamp(stored, zone)), DataType::Timestamp(unit, table_zone)) => {
+            stored == unit && *unit != TimeUnit::Second && zone.is_some() == table_zone.is_some()
+        }
+        (Ok(DataType::Date32), DataType::Date32) => true,
+        (Ok(stored), _) => stored.is_signed_integer() && table_type.is_signed_integer(),
+        _ => false,
+    }
+}
+
+/// The least and the greatest value in each row group of a column of numbers, where they are known.
+pub fn number_ranges(footer: &ParquetMetaData, column: &str) -> Option<[ArrayRef; 2]> {
+    let leaves = footer.file_metadata().schema_descr();
+    let schema = parquet_to_arrow_schema(leaves, None).ok()?;
+    let stored = schema.field_with_name(column).ok()?.data_type();
+    // The old statistics order every type as signed numbers or as signed bytes.
+    let is_ordered = |group: &RowGroupMetaData| {
+        chunk(group, column).and_then(ColumnChunkMetaData::statistics).is_none_or(|statistics| {
+            !statistics.is_min_max_deprecated()
+                || statistics.min_bytes_opt().is_none()
+                || stored.is_signed_integer()
+                || stored.is_floating()
+        })
+    };
+    let groups = footer.row_groups();
+    let converter = StatisticsConverter::try_new(column, &schema, leaves).ok();
+    let converter = converter.filter(|_| stored.is_numeric() && groups.iter().all(is_ordered))?;
+    Some([converter.row_group_mins(groups).ok()?, converter.row_group_maxes(groups).ok()?])
+}
+
+/// A rough number of a column's distinct values, from its range or the size of its dictionaries.
+pub fn guess_distinct<'a>(
+    groups: impl Iterator<Item = &'a RowGroupMetaData> + Clone,
+    column: &str,
+) -> Option<f64> {
+    let ranges = groups.clone().map(|group| time_range(group, column));
+    let range = ranges.reduce(|all, next| {
+        all.zip(next).map(|(all, next)| (all.0.min(next.0), all.1.max(next.1)))
+    });
+    let by_range = range.flatten().map(|(least, greatest)| greatest as f64 - least as f64 + 1.0);
+    let entries = |group| {
+        let chunk = chunk(group, column)?;
+        Some((chunk.data_page_offset() as f64 - chunk.dictionary_page_offset()? as f64) / 4.0)
+    };
+    let by_dictionaries =
+        groups.map(entries).try_fold(1.0, |most, entries| Some(entries?.max(most)));
+    by_range.into_iter().chain(by_dictionaries).reduce(f64::min)
+}
+
+/// Whether a column's values may all be in its dictionary, in a form that we can read.
+pub fn may_be_all_dictionary(group: &RowGroupMetaData, column: &str) -> bool {
+    chunk(group, column)
+        .is_some_and(|chunk| is_supported(chunk) && is_all_dictionary(chunk) != Some(false))
+}

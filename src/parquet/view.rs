@@ -1,0 +1,128 @@
+//! Shows DataFusion's reader a part of a file as if it were the file.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::common::Result;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::ParquetFileReaderFactory;
+use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
+use datafusion::parquet::arrow::async_reader::AsyncFileReader;
+use datafusion::parquet::errors::{ParquetError, Result as ParquetResult};
+use datafusion::parquet::file::metadata::{
+    FileMetaData, ParquetMetaData, ParquetMetaDataBuilder, RowGroupMetaData,
+};
+use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
+use futures::FutureExt;
+use futures::future::{BoxFuture, ready};
+
+/// A footer with the schema of `like`, and these row groups.
+pub fn footer_like(
+    like: &ParquetMetaData,
+    groups: Vec<RowGroupMetaData>,
+) -> ParquetMetaDataBuilder {
+    let own = like.file_metadata();
+    let file = FileMetaData::new(
+        own.version(),
+        groups.iter().map(RowGroupMetaData::num_rows).sum(),
+        own.created_by().map(str::to_owned),
+        own.key_value_metadata().cloned(),
+        own.schema_descr_ptr(),
+        own.column_orders().cloned(),
+    );
+    ParquetMetaDataBuilder::new(file).set_row_groups(groups)
+}
+
+/// A footer of only these row groups, with their page offsets. Opening it costs the same however
+/// many the real file has.
+pub fn some_row_groups(whole: &ParquetMetaData, indices: &[usize]) -> Arc<ParquetMetaData> {
+    let groups = indices.iter().map(|index| whole.row_group(*index).clone()).collect();
+    let offsets = |index: &usize| {
+        let offsets = whole.offset_index()?.get(*index)?;
+        let is_complete = offsets.len() == whole.row_group(*index).num_columns()
+            && offsets.iter().all(|column| !column.page_locations().is_empty());
+        is_complete.then(|| offsets.clone())
+    };
+    Arc::new(
+        footer_like(whole, groups).set_offset_index(indices.iter().map(offsets).collect()).build(),
+    )
+}
+
+#[derive(Clone, Debug)]
+pub enum Backing {
+    /// The real file, and a count of the bytes read from it.
+    File(Arc<dyn ParquetFileReaderFactory>, Count),
+    Memory(Bytes),
+}
+
+#[derive(Clone, Debug)]
+pub struct View {
+    pub footer: Arc<ParquetMetaData>,
+    pub backing: Backing,
+}
+
+impl View {
+    pub fn reader(&self, file: PartitionedFile) -> Result<Box<dyn AsyncFileReader + Send>> {
+        let inner = match &self.backing {
+            // A table's own metrics are shared by every scan of it in a sample.
+            Backing::File(factory, _) => {
+                Some(factory.create_reader(0, file, None, &ExecutionPlanMetricsSet::new())?)
+            }
+            Backing::Memory(_) => None,
+        };
+        Ok(Box::new(ViewReader { view: self.clone(), inner }))
+    }
+}
+
+impl ParquetFileReaderFactory for View {
+    fn create_reader(
+        &self,
+        _: usize,
+        file: PartitionedFile,
+        _: Option<usize>,
+        _: &ExecutionPlanMetricsSet,
+    ) -> Result<Box<dyn AsyncFileReader + Send>> {
+        self.reader(file)
+    }
+}
+
+struct ViewReader {
+    view: View,
+    inner: Option<Box<dyn AsyncFileReader + Send>>,
+}
+
+impl AsyncFileReader for ViewReader {
+    fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, ParquetResult<Bytes>> {
+        self.get_byte_ranges(vec![range]).map(|read| Ok(read?.pop().unwrap_or_default())).boxed()
+    }
+
+    fn get_byte_ranges(
+        &mut self,
+        ranges: Vec<Range<u64>>,
+    ) -> BoxFuture<'_, ParquetResult<Vec<Bytes>>> {
+        match (&self.view.backing, &mut self.inner) {
+            (Backing::File(_, count), Some(inner)) => {
+                count.add(
+                    ranges.iter().map(|range| range.end.saturating_sub(range.start) as usize).sum(),
+                );
+                inner.get_byte_ranges(ranges)
+            }
+            (Backing::Memory(bytes), _)
+                if ranges.iter().all(|range| range.end <= bytes.len() as u64) =>
+            {
+                let slice =
+                    |range: Range<u64>| bytes.slice(range.start as usize..range.end as usize);
+                ready(Ok(ranges.into_iter().map(slice).collect())).boxed()
+            }
+            _ => ready(Err(ParquetError::EOF("a read is outside the file".into()))).boxed(),
+        }
+    }
+
+    fn get_metadata<'a>(
+        &'a mut self,
+        _: Option<&'a ArrowReaderOptions>,
+    ) -> BoxFuture<'a, ParquetResult<Arc<ParquetMetaData>>> {
+        ready(Ok(Arc::clone(&self.view.footer))).boxed()
+    }
+}

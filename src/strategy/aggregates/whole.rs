@@ -1,0 +1,86 @@
+//! The result of fresh aggregates, for a query that reads it more than once.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::Session;
+use datafusion::common::tree_node::{Transformed, TransformedResult};
+use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{Aggregate as AggregateNode, LogicalPlan, lit};
+use datafusion::physical_plan::ExecutionPlan;
+
+use crate::functions::Aggregate;
+use crate::functions::calls::{map_calls, parts_mut};
+use crate::functions::mark::unmarked;
+use crate::sampler::random::derive;
+use crate::scan::plan::Pick;
+use crate::scan::sample_exec::{SampleExec, Summary};
+use crate::strategy::chain::reads_alike;
+use crate::strategy::inner::InnerPlanner;
+use crate::strategy::placed::{Numbering, Placed, place_in};
+use crate::strategy::select::{columns_at, select};
+
+/// The aggregate over `placed`, where each fresh call has the place as its `row_id` and a seed of its own.
+fn by_places(aggregate: &AggregateNode, placed: LogicalPlan, seed: u64) -> Result<LogicalPlan> {
+    let place = place_in(&placed)?;
+    let mut aggregate = aggregate.clone();
+    aggregate.input = Arc::new(placed);
+    let mut seeds = (0..).map(|call| lit(derive(seed, call)));
+    map_calls(LogicalPlan::Aggregate(aggregate), |mut call, _| {
+        let Some((udaf, arguments)) = parts_mut(&mut call) else {
+            return Ok(Transformed::no(call));
+        };
+        let own = unmarked(arguments).len();
+        // A state says whether it has a seed, and would not merge with other fresh ones.
+        if Aggregate::of(udaf)
+            .is_some_and(|ours| ours.function.is_fresh(own) && !ours.function.gives_state())
+        {
+            arguments.truncate(own);
+            arguments.extend([place.clone()].into_iter().chain(seeds.next()));
+        }
+        Ok(Transformed::yes(call))
+    })
+    .data()
+}
+
+/// The same result from a plan that depends on `seed` alone, if there is one.
+async fn repeatable(
+    state: &SessionState,
+    source: &LogicalPlan,
+    seed: u64,
+) -> Result<Option<LogicalPlan>> {
+    let LogicalPlan::Aggregate(aggregate) = source else { return Ok(None) };
+    let Some(placed) = Placed::of(state, &aggregate.input, Numbering::Stable, &[]).await? else {
+        return Ok(None);
+    };
+    let plan = by_places(aggregate, placed.picking(Pick::All)?, seed)?;
+    Ok(reads_alike(&plan)?.then_some(plan))
+}
+
+/// With a `seed`, each plan made from it gives the same rows.
+pub async fn plan(
+    session: &dyn Session,
+    source: &LogicalPlan,
+    columns: &[usize],
+    schema: SchemaRef,
+    seed: Option<u64>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let inner = InnerPlanner::new(session)?;
+    let source = match seed {
+        Some(seed) => repeatable(&inner.state, source, seed).await?.ok_or_else(|| {
+            plan_datafusion_err!(
+                "the query reads a sample twice, but on a cluster each read would draw it anew. Give the call a row_id, as in uniform_sample(<value>, <size>, <unique key>)"
+            )
+        })?,
+        None => source.clone(),
+    };
+    let columns = columns_at(&source, columns);
+    let summary = Summary {
+        sample: "aggregates".into(),
+        path: "full scan".into(),
+        expected_rows: None,
+        coin: None,
+    };
+    Ok(SampleExec::new(inner.plan(&select(source, &columns, lit(1.0))?).await?, schema, summary))
+}

@@ -1,0 +1,146 @@
+//! Finds the draws that one query reads more than once, and links their copies.
+//!
+//! DataFusion pastes a view or a CTE in wherever it is named, and runs a recursive term again and
+//! again. A fresh aggregate gets a [`DrawNode`] above it here, which keeps its copies equal while
+//! the plan is optimized.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::datasource::cte_worktable::CteWorkTable;
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+use crate::functions::Aggregate;
+use crate::functions::calls::parts;
+use crate::sampler::random::entropy;
+use crate::syntax::node::{DrawNode, Link};
+
+/// Where in the text a node's own draw was asked for, unless its copies are linked already.
+fn own_draw(node: &LogicalPlan) -> Option<u64> {
+    let calls = match node {
+        LogicalPlan::Aggregate(aggregate) => &aggregate.aggr_expr,
+        LogicalPlan::Window(window) => &window.window_expr,
+        other => {
+            return DrawNode::of(other).filter(|draw| draw.link.is_none()).map(|draw| draw.clause);
+        }
+    };
+    let mention =
+        |call: &Expr| Aggregate::of(parts(&call.clone().unalias_nested().data)?.0)?.site().mention;
+    calls.iter().find_map(mention)
+}
+
+/// A node's inputs, and the subqueries in its expressions.
+fn below(node: &LogicalPlan) -> Result<Vec<LogicalPlan>> {
+    let mut below: Vec<_> = node.inputs().into_iter().cloned().collect();
+    node.apply_subqueries(|subquery| {
+        below.push(subquery.clone());
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(below)
+}
+
+fn reads_recursion(node: &LogicalPlan) -> bool {
+    match node {
+        LogicalPlan::TableScan(scan) => source_as_provider(&scan.source)
+            .is_ok_and(|table| table.downcast_ref::<CteWorkTable>().is_some()),
+        LogicalPlan::RecursiveQuery(_) => false,
+        other => below(other).is_ok_and(|below| below.iter().any(reads_recursion)),
+    }
+}
+
+/// Whether a node needs the row of an outer query, or the last round of a recursive one.
+fn is_dependent(node: &LogicalPlan) -> bool {
+    let is_correlated = match node {
+        LogicalPlan::Subquery(subquery) => !subquery.outer_ref_columns.is_empty(),
+        other => !other.all_out_ref_exprs().is_empty(),
+    };
+    is_correlated || reads_recursion(node)
+}
+
+/// A node's own draw, or one in the dependent nodes under it, which cannot be run without it.
+fn draw_within(node: &LogicalPlan) -> Option<u64> {
+    own_draw(node).or_else(|| {
+        below(node).ok()?.iter().filter(|next| is_dependent(next)).find_map(draw_within)
+    })
+}
+
+/// Equal for the copies of one draw.
+type Key = (u64, LogicalPlan);
+
+fn key_of(node: &LogicalPlan) -> Option<Key> {
+    draw_within(node).filter(|_| !is_dependent(node)).map(|draw| (draw, node.clone()))
+}
+
+/// Notes for each draw whether it is read again. `repeats` says that all of `node` is.
+#[expect(clippy::mutable_key_type, reason = "a plan's hash leaves out what can change in it")]
+fn count(node: &LogicalPlan, repeats: bool, read_again: &mut HashMap<Key, bool>) -> Result<()> {
+    if let Some(key) = key_of(node) {
+        read_again.entry(key).and_modify(|again| *again = true).or_insert(repeats);
+    }
+    // A sample of units reads its source for the keys and then for the rows.
+    let has_units =
+        DrawNode::of(node).and_then(|draw| draw.sample.as_ref()?.unit.as_ref()).is_some();
+    // The optimizer writes `x > ALL (subquery)` with several copies of the subquery.
+    let is_comparison = |expr: &Expr| Ok(matches!(expr, Expr::SetComparison(_)));
+    let compares = node.expressions().iter().any(|expr| expr.exists(is_comparison).unwrap_or(true));
+    for (index, next) in below(node)?.iter().enumerate() {
+        let is_recursive_term = matches!(node, LogicalPlan::RecursiveQuery(_)) && index == 1;
+        let is_compared = compares && index >= node.inputs().len();
+        count(next, repeats || has_units || is_recursive_term || is_compared, read_again)?;
+    }
+    Ok(())
+}
+
+fn placeholders(plan: &LogicalPlan) -> Result<Vec<Expr>> {
+    let mut found = vec![];
+    plan.apply_with_subqueries(|node| {
+        node.apply_expressions(|expr| {
+            expr.apply(|expr| {
+                found.extend(matches!(expr, Expr::Placeholder(_)).then(|| expr.clone()));
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })
+    })?;
+    Ok(found)
+}
+
+fn linked(node: LogicalPlan, group: u64) -> Result<LogicalPlan> {
+    let link = Some(Link { group, parameters: placeholders(&node)? });
+    let draw = match DrawNode::of(&node) {
+        Some(draw) => draw.clone(),
+        None => DrawNode::new(node, group, None)?,
+    };
+    Ok(DrawNode { link, ..draw }.into())
+}
+
+#[expect(clippy::mutable_key_type, reason = "a plan's hash leaves out what can change in it")]
+pub fn link_copies(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let has_draw = plan.apply_with_subqueries(|node| {
+        Ok(own_draw(node).map_or(TreeNodeRecursion::Continue, |_| TreeNodeRecursion::Stop))
+    })?;
+    let mut read_again = HashMap::new();
+    if has_draw == TreeNodeRecursion::Stop {
+        count(&plan, false, &mut read_again)?;
+    }
+    let repeated = read_again.into_iter().filter(|(_, again)| *again);
+    let groups: HashMap<Key, u64> = repeated.map(|(key, _)| (key, entropy())).collect();
+    if groups.is_empty() {
+        return Ok(plan);
+    }
+    // A node is looked up on the way down, before linking the nodes under it changes its key.
+    let path = RefCell::new(vec![]);
+    plan.transform_down_up_with_subqueries(
+        |node| {
+            path.borrow_mut().push(key_of(&node).and_then(|key| groups.get(&key).copied()));
+            Ok(Transformed::no(node))
+        },
+        |node| match path.borrow_mut().pop().flatten() {
+            Some(group) => linked(node, group).map(Transformed::yes),
+            None => Ok(Transformed::no(node)),
+        },
+    )
+    .data()
+}

@@ -1,0 +1,106 @@
+//! Plans the query inside a sample.
+//!
+//! Physical optimizer rules must run once and in order: a second `EnsureRequirements` drops sorts
+//! that are needed, and Ballista's rules cut a plan into stages. So the inner plan is handed over
+//! as the physical planner made it, and is optimized as a part of the outer one.
+
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_planner::DefaultPhysicalPlanner;
+use parking_lot::Mutex;
+
+fn session_state(session: &dyn Session) -> Result<&SessionState> {
+    session
+        .as_any()
+        .downcast_ref()
+        .ok_or_else(|| plan_datafusion_err!("sampling needs DataFusion's own SessionState"))
+}
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// Puts a stand-in in a plan's place, since the planner refuses a plan that no rule has made
+/// executable. Holds each stand-in with its plan.
+#[derive(Debug, Default)]
+struct SetAside(Mutex<Vec<(Plan, Plan)>>);
+
+impl PhysicalOptimizerRule for SetAside {
+    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
+        let stand_in: Plan = Arc::new(EmptyExec::new(plan.schema()));
+        self.0.lock().push((Arc::clone(&stand_in), plan));
+        Ok(stand_in)
+    }
+
+    fn name(&self) -> &str {
+        "set_aside_sample_source"
+    }
+
+    fn schema_check(&self) -> bool {
+        false
+    }
+}
+
+impl SetAside {
+    fn restore(&self, plan: Plan) -> Result<Plan> {
+        plan.transform_down(|node| {
+            let plans = self.0.lock();
+            let found = plans.iter().find(|(stand_in, _)| Arc::ptr_eq(stand_in, &node));
+            Ok(found.map_or(Transformed::no(node), |(_, plan)| Transformed::yes(Arc::clone(plan))))
+        })
+        .data()
+    }
+}
+
+/// The rules of the outermost session, for what is planned within a sample but runs alone.
+struct OuterRules(Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>);
+
+fn with_rules(
+    state: &SessionState,
+    rules: Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>,
+) -> SessionState {
+    let builder = SessionStateBuilder::new_from_existing(state.clone());
+    let mut changed = builder.with_physical_optimizer_rules(rules).build();
+    *changed.execution_props_mut() = state.execution_props().clone();
+    changed
+}
+
+pub struct InnerPlanner {
+    pub state: SessionState,
+    aside: Arc<SetAside>,
+}
+
+impl InnerPlanner {
+    pub fn new(session: &dyn Session) -> Result<Self> {
+        let (outer, aside) = (session_state(session)?, Arc::new(SetAside::default()));
+        let mut state = with_rules(outer, vec![Arc::clone(&aside) as _]);
+        if state.config().get_extension::<OuterRules>().is_none() {
+            let rules = OuterRules(outer.physical_optimizers().to_vec());
+            state.config_mut().set_extension(Arc::new(rules));
+        }
+        Ok(Self { state, aside })
+    }
+
+    pub async fn plan(&self, plan: &LogicalPlan) -> Result<Plan> {
+        self.aside.restore(self.state.create_physical_plan(plan).await?)
+    }
+}
+
+/// Optimizes a plan that will be no part of the outer one.
+pub fn optimized_alone(session: &dyn Session, plan: Plan) -> Result<Plan> {
+    let state = session_state(session)?;
+    let outer = state.config().get_extension::<OuterRules>();
+    let outer = outer.map(|rules| with_rules(state, rules.0.clone()));
+    DefaultPhysicalPlanner::default().optimize_physical_plan(
+        plan,
+        outer.as_ref().unwrap_or(state),
+        |_, _| {},
+    )
+}

@@ -1,0 +1,130 @@
+//! The rule that seals the ungrouped sampling aggregates over a Parquet table.
+//!
+//! Calls that share no column are first split apart, which reads no column twice:
+//!
+//! ```text
+//! Aggregate: sample(a), count(*)         Cross Join
+//!   TableScan: t                   =>      TableScan: sample#...   (Aggregate: sample(a))
+//!                                          Aggregate: count(*)
+//! ```
+
+use std::collections::HashSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::Transformed;
+use datafusion::datasource::file_format::parquet::ParquetFormat;
+use datafusion::datasource::listing::ListingTable;
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{
+    Aggregate as AggregateNode, Expr, LogicalPlan, LogicalPlanBuilder, ident,
+};
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+use super::chain::{Chain, DRAW_TABLE, is_row_function};
+use super::table::{Reads, Request, SampledTable};
+use crate::functions::calls::parts;
+use crate::functions::{Aggregate, Function};
+use crate::options::pushdown_is_on;
+use crate::sampler::random::entropy;
+
+fn is_sample(call: &Expr) -> bool {
+    let call = call.clone().unalias_nested().data;
+    parts(&call)
+        .and_then(|(udaf, _)| Aggregate::of(udaf))
+        .is_some_and(|ours| matches!(ours.function, Function::Sample(..)))
+}
+
+/// Calls, and the stored columns that they read.
+type Set = (Vec<Expr>, HashSet<String>);
+
+/// The calls in sets that share no column. `None` if the input is not a plain one over Parquet.
+fn sets(aggregate: &AggregateNode) -> Option<Vec<Set>> {
+    let chain = Chain::of(&aggregate.input)?;
+    let options = chain.table.downcast_ref::<ListingTable>()?.options();
+    options.format.downcast_ref::<ParquetFormat>()?;
+    let (filters, mut sets) = (chain.filters().ok()?, Vec::<Set>::new());
+    for call in &aggregate.aggr_expr {
+        let call_over_table = chain.lower(call.clone()).ok()?;
+        let exprs = || filters.iter().chain([&call_over_table]);
+        exprs().all(is_row_function).then_some(())?;
+        let mut columns: HashSet<_> =
+            exprs().flat_map(Expr::column_refs).map(|column| column.name.clone()).collect();
+        options.table_partition_cols.iter().for_each(|(name, _)| _ = columns.remove(name));
+        let mut set = (vec![call.clone()], columns);
+        for (calls, columns) in
+            sets.extract_if(.., |other| !other.1.is_disjoint(&set.1)).collect::<Vec<_>>()
+        {
+            set.0.extend(calls);
+            set.1.extend(columns);
+        }
+        sets.push(set);
+    }
+    Some(sets)
+}
+
+fn sealed(aggregate: LogicalPlan) -> Result<LogicalPlan> {
+    // The optimizer copies subqueries, and runs those that are equal once. So must it these.
+    let mut name = DefaultHasher::new();
+    aggregate.hash(&mut name);
+    let table =
+        SampledTable::new(aggregate, Request::Aggregates { fresh_seed: entropy() }, Reads::Once)?;
+    LogicalPlanBuilder::scan(
+        format!("{DRAW_TABLE}{:x}", name.finish()),
+        provider_as_source(Arc::new(table)),
+        None,
+    )?
+    .build()
+}
+
+fn narrowed(aggregate: &AggregateNode) -> Result<Option<LogicalPlan>> {
+    let Some(sets) = sets(aggregate) else { return Ok(None) };
+    let (samples, others): (Vec<_>, Vec<_>) =
+        sets.into_iter().map(|(calls, _)| calls).partition(|calls| calls.iter().all(is_sample));
+    let of = |calls| {
+        AggregateNode::try_new(Arc::clone(&aggregate.input), vec![], calls)
+            .map(LogicalPlan::Aggregate)
+    };
+    let mut results = samples.into_iter().map(|calls| sealed(of(calls)?));
+    let Some(first) = results.next().transpose()? else { return Ok(None) };
+    let mut results = results.chain((!others.is_empty()).then(|| of(others.concat())));
+    let joined = results
+        .try_fold(LogicalPlanBuilder::from(first), |joined, next| joined.cross_join(next?))?;
+    let columns = aggregate
+        .schema
+        .iter()
+        .map(|(table, field)| ident(field.name()).alias_qualified(table.cloned(), field.name()));
+    joined.project(columns)?.build().map(Some)
+}
+
+#[derive(Debug)]
+pub struct NarrowAggregates;
+
+impl OptimizerRule for NarrowAggregates {
+    fn name(&self) -> &str {
+        "narrow_sampling_aggregate_input"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::BottomUp)
+    }
+
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        // PREPARE optimizes with no start time, and a seed drawn then would serve every run.
+        if let LogicalPlan::Aggregate(aggregate) = &plan
+            && config.query_execution_start_time().is_some()
+            && aggregate.group_expr.is_empty()
+            && aggregate.aggr_expr.iter().any(is_sample)
+            && pushdown_is_on(&config.options())
+            && let Some(narrowed) = narrowed(aggregate)?
+        {
+            return Ok(Transformed::yes(narrowed));
+        }
+        Ok(Transformed::no(plan))
+    }
+}

@@ -1,0 +1,121 @@
+//! Samples rows with the aggregates: packs a row into a value, samples, and unpacks.
+//!
+//! Condition: none.
+//! Cost: every column that the query uses, less what the source's filters prune.
+
+use datafusion::common::{Column, Result, UnnestOptions};
+use datafusion::functions::core::expr_fn::{get_field, r#struct};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident, lit};
+
+use super::job::{Job, Way};
+use crate::expr_fn::sample_items;
+use crate::functions::Function;
+use crate::guards::unnest::{Reader, hide_keys};
+use crate::scan::plan::Pick;
+use crate::sketch::spec::{Kind, Output};
+use crate::strategy::placed::{Placed, place_in};
+use crate::strategy::placed_table::PROBABILITY;
+use crate::strategy::select::select;
+use crate::syntax::sample::Sample;
+
+pub const WINNER: &str = "__sample_winner";
+
+pub fn stratum(index: usize) -> String {
+    format!("__sample_stratum_{index}")
+}
+
+/// One drawing of a sample.
+#[derive(Clone)]
+pub struct Draw<'a> {
+    pub sample: &'a Sample,
+    pub size: usize,
+    /// What identifies a row. Without it, and without a unit, the draws are fresh.
+    pub row_id: Option<Expr>,
+    pub seed: u64,
+    pub with_probability: bool,
+}
+
+impl<'a> Draw<'a> {
+    pub fn new(job: &Job<'a>, size: usize) -> Self {
+        let Job { sample, seed, .. } = *job;
+        Self {
+            sample,
+            size,
+            row_id: sample.row_id.clone(),
+            seed,
+            with_probability: job.columns.contains(&None),
+        }
+    }
+
+    /// The same draw with `place` as the `row_id`, unless it has one.
+    pub fn identifying_by(&self, place: Expr) -> Self {
+        Self { row_id: self.row_id.clone().or(Some(place)), ..self.clone() }
+    }
+
+    /// One row for each `value` drawn: [`WINNER`], [`PROBABILITY`] if asked for, and the strata.
+    pub fn winners(&self, input: LogicalPlan, value: Expr) -> Result<LogicalPlanBuilder> {
+        let Sample { weight, unit, strata, with_replacement, .. } = self.sample;
+        let kind = match (unit, weight) {
+            (Some(_), _) => Kind::Distinct,
+            (_, Some(_)) => Kind::Weighted,
+            _ => Kind::Uniform,
+        };
+        let output = match (self.with_probability, with_replacement) {
+            (true, _) => Output::State,
+            (_, true) => Output::WithReplacement,
+            _ => Output::Values,
+        };
+        let seed = (self.row_id.is_some() || unit.is_some()).then(|| lit(self.seed));
+        let arguments =
+            [Some(value), weight.clone(), Some(lit(self.size as u32)), self.row_id.clone(), seed];
+        let call =
+            Function::Sample(kind, output).udaf().call(arguments.into_iter().flatten().collect());
+        let named_strata =
+            strata.iter().enumerate().map(|(index, expr)| expr.clone().alias(stratum(index)));
+        let kept = || (0..strata.len()).map(|index| ident(stratum(index)));
+        let mut plan =
+            LogicalPlanBuilder::from(input).aggregate(named_strata, [call.alias(WINNER)])?;
+        if self.with_probability {
+            plan = plan
+                .project([sample_items(ident(WINNER)).alias(WINNER)].into_iter().chain(kept()))?;
+        }
+        plan = plan.unnest_column_with_options(
+            Column::from_name(WINNER),
+            UnnestOptions::new().with_preserve_nulls(false),
+        )?;
+        plan = hide_keys(plan.build()?, Reader::Optimizer)?.into();
+        if self.with_probability {
+            let parts = [("value", WINNER), ("probability", PROBABILITY)]
+                .map(|(part, name)| get_field(ident(WINNER), part).alias(name));
+            plan = plan.project(parts.into_iter().chain(kept()))?;
+        }
+        Ok(plan)
+    }
+
+    /// The sampled rows in one pass. `None` among the `columns` stands for the probability.
+    pub fn rows(&self, input: LogicalPlan, columns: &[Option<Expr>]) -> Result<LogicalPlan> {
+        // A struct is never NULL, so rows of NULLs are drawn too. It needs at least one field.
+        let mut packed: Vec<Expr> = columns.iter().flatten().cloned().collect();
+        if packed.is_empty() {
+            packed.push(lit(true));
+        }
+        let mut fields = (0..).map(|index| get_field(ident(WINNER), format!("c{index}")));
+        let unpacked = columns.iter().map(|column| column.as_ref().and_then(|_| fields.next()));
+        select(
+            self.winners(input, r#struct(packed))?,
+            &unpacked.collect::<Vec<_>>(),
+            ident(PROBABILITY),
+        )
+    }
+}
+
+pub fn plan(job: &Job, placed: Option<&Placed>, draw: &Draw) -> Result<Way> {
+    let rows = match placed.filter(|_| job.needs_places) {
+        Some(placed) => {
+            let numbered = placed.picking(Pick::All)?;
+            draw.identifying_by(place_in(&numbered)?).rows(numbered, &job.columns)
+        }
+        None => draw.rows(job.source.clone(), &job.columns),
+    };
+    Ok(Way::new(rows?, "full scan"))
+}
