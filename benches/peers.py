@@ -39,12 +39,12 @@ class Job:
     has_paths: bool = False
 
 
-def pick(column: str, source: str) -> dict[str, str]:
+def pick(column: str, source: str, size: int = 1000) -> dict[str, str]:
     rows = f"(SELECT {column} AS picked FROM {source})"
     return {
-        "DataFusion": f"SELECT picked FROM {rows} ORDER BY random() LIMIT 1000",
-        "DuckDB": f"SELECT picked FROM {rows} USING SAMPLE 1000 ROWS",
-        "ClickHouse": f"SELECT groupArraySample(1000)(picked) FROM {rows}",
+        "DataFusion": f"SELECT picked FROM {rows} ORDER BY random() LIMIT {size}",
+        "DuckDB": f"SELECT picked FROM {rows} USING SAMPLE {size} ROWS",
+        "ClickHouse": f"SELECT groupArraySample({size})(picked) FROM {rows}",
     }
 
 
@@ -90,15 +90,6 @@ def grouped_job(sample: str, scan: str, key: str, clickhouse: str) -> Job:
     return Job(ours, by_supplier(totals, scan), recipes)
 
 
-def rows_job(size: int) -> Job:
-    recipes = {
-        "DataFusion": f"SELECT * FROM t ORDER BY random() LIMIT {size}",
-        "DuckDB": f"SELECT * FROM t USING SAMPLE {size} ROWS",
-        "ClickHouse": f"SELECT * FROM t ORDER BY rand() LIMIT {size}",
-    }
-    return Job(f"SELECT * FROM t TABLESAMPLE ({size} ROWS)", None, recipes, has_paths=True)
-
-
 LATE_LINES = "FROM t WHERE l_linenumber > 3"
 JOBS = {
     "uniform": Job(
@@ -112,6 +103,7 @@ JOBS = {
         "SELECT weighted_sample(l_partkey, l_extendedprice, 1000) FROM t",
         "SELECT bit_xor(l_partkey), sum(l_extendedprice) FROM t",
         race("l_partkey", 1000),
+        has_paths=True,
     ),
     "distinct_int": distinct_job("l_partkey", "bit_xor(l_partkey)"),
     "distinct_text": distinct_job("l_comment", "sum(octet_length(l_comment))"),
@@ -140,44 +132,29 @@ JOBS = {
         "SELECT count() FROM "
         f"(SELECT l_partkey FROM t ORDER BY {CLICKHOUSE_RACE} LIMIT 10 BY l_suppkey)",
     ),
-    "rows_100": rows_job(100),
-    "rows_1000": rows_job(1000),
-    "weighted_rows_100": Job(
-        "SELECT * FROM sample_rows(t, 100, weight => l_extendedprice)",
-        None,
-        race("*", 100),
-        has_paths=True,
-    ),
 }
-
-# Where skipping gains least, to check that it never costs much.
-LARGE_SAMPLES = [
-    "t TABLESAMPLE (100000 ROWS)",
-    "t TABLESAMPLE (3000000 ROWS)",
-    "t TABLESAMPLE BERNOULLI (1)",
-    "t TABLESAMPLE BERNOULLI (50)",
-    "t TABLESAMPLE SYSTEM (1)",
-    "sample_rows(t, 100000, weight => l_extendedprice)",
-    "sample_rows(t, 10, strata => l_shipmode)",
-    "sample_rows(t, 2, strata => l_suppkey)",
-]
 
 
 @dataclass(frozen=True)
 class Shell:
     binary: Path
-    table: Path
+    table: Path | str
     runs: int
 
     def output(self, statements: list[str]) -> str:
-        create = f"CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{self.table}'"
+        location = f"{self.table}/" if Path(self.table).is_dir() else self.table
+        create = f"CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{location}'"
         command = [str(self.binary), "-c", create, *statements]
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
+    def elapsed(self, statements: list[str]) -> list[float]:
+        """Each statement's seconds, after those of the one that opens the table."""
+        times = re.findall(r"^Elapsed (\S+)", self.output(statements), re.MULTILINE)
+        return [max(float(time), 0.001) for time in times]
+
     def seconds(self, statements: list[str], runs: int | None = None) -> list[float]:
         """The statements take turns in one process, and the first turn only warms the caches."""
-        output = self.output(statements * (1 + (runs or self.runs)))
-        times = [float(time) for time in re.findall(r"^Elapsed (\S+)", output, re.MULTILINE)]
+        times = self.elapsed(statements * (1 + (runs or self.runs)))
         count = len(statements)
         return [min(times[1 + count + turn :: count]) for turn in range(count)]
 
@@ -192,11 +169,14 @@ def fastest_peer(job: Job, shell: Shell) -> tuple[float, str]:
     def best(action: Callable[[], object]) -> float:
         return min(timeit.repeat(action, number=1, repeat=4)[1:])
 
-    times = {"DataFusion": shell.seconds([job.recipes["DataFusion"]], 1)[0]}
+    times = {}
+    if "DataFusion" in job.recipes:
+        times["DataFusion"] = shell.seconds([job.recipes["DataFusion"]], 1)[0]
+    files = f"{shell.table}/*/*.parquet" if Path(shell.table).is_dir() else shell.table
     with duckdb.connect() as duck, chdb.session.Session() as clickhouse:
-        duck.execute(f"CREATE VIEW t AS SELECT * FROM read_parquet('{shell.table}')")
+        duck.execute(f"CREATE VIEW t AS SELECT * FROM read_parquet('{files}')")
         times["DuckDB"] = best(lambda: duck.execute(job.recipes["DuckDB"]).fetchall())
-        clickhouse.query(f"CREATE OR REPLACE VIEW t AS SELECT * FROM file('{shell.table}')")
+        clickhouse.query(f"CREATE OR REPLACE VIEW t AS SELECT * FROM file('{files}')")
         times["ClickHouse"] = best(lambda: clickhouse.query(job.recipes["ClickHouse"]))
     if frame := job.frame:
         times["Polars"] = best(lambda: frame(polars.scan_parquet(shell.table)).collect())
@@ -228,15 +208,6 @@ def compare(names: list[str], shell: Shell) -> None:
     table("job, seconds, paths off, MB read, fastest peer, speed-up", skipping)
 
 
-def large_samples(shell: Shell) -> None:
-    rows = []
-    for source in LARGE_SAMPLES:
-        sql = f"SELECT * FROM {source}"
-        _, on, _, off = shell.seconds([PATHS_ON, sql, PATHS_OFF, sql], 3)
-        rows.append([f"`{source}`", f"{on:.2f}", f"{on / off:.2f}"])
-    table("sample, seconds, over paths off", rows)
-
-
 def lineitem(folder: Path, scale: float) -> Path:
     path = folder / f"sf{scale:g}" / "lineitem.parquet"
     if not path.exists():
@@ -247,7 +218,7 @@ def lineitem(folder: Path, scale: float) -> Path:
 
 
 def main() -> None:
-    extras = ["large_samples", "growth"]
+    extras = ["growth"]
     parser = argparse.ArgumentParser(description="Compares dfsample with its peers.")
     parser.add_argument("binary", type=Path, help="a release build of dfsample")
     parser.add_argument("names", nargs="*", help=", ".join([*JOBS, *extras]))
@@ -261,11 +232,10 @@ def main() -> None:
 
     shell = Shell(options.binary, lineitem(options.folder, options.scale), options.runs)
     compare([name for name in names if name in JOBS], shell)
-    if "large_samples" in names:
-        large_samples(shell)
     if "growth" in names:
         tenth = Shell(options.binary, lineitem(options.folder, options.scale / 10), options.runs)
-        small, large = (each.seconds([JOBS["rows_100"].sql])[0] for each in (tenth, shell))
+        sql = "SELECT * FROM t TABLESAMPLE (100 ROWS)"
+        small, large = (each.seconds([sql])[0] for each in (tenth, shell))
         print(f"100 rows: {small:.3f} s of a tenth of the table, {large:.3f} s of all of it")
 
 

@@ -57,6 +57,12 @@ vectorized! {
         mask_of(keys, groups, |key, group| coarse(key) <= bounds[group.min(last)])
     }
 
+    /// `known` has a power of two of slots, and a key can only be in the one that its low bits name.
+    pub fn within_and_unknown(keys: &[u64], bound: u64, known: &[u64]) -> Mask {
+        let Some(last) = known.len().checked_sub(1) else { return within(keys, bound) };
+        mask_of(keys, keys, |key, _| (key <= bound) & (known[key as usize & last] != key))
+    }
+
     pub fn above_stairs(keys: &[u64], times: &[i64], stairs: &Stairs) -> Mask {
         mask_of(keys, times, |key, time| time >= stairs[stair_of(key)])
     }
@@ -108,6 +114,13 @@ mod tests {
             assert_eq!(
                 rows(&above_stairs(&keys, &times, &stairs)),
                 scalar(&|row| times[row] >= stairs[stair_of(keys[row])])
+            );
+            let known: Vec<u64> = (0..8)
+                .map(|slot| keys.iter().copied().find(|key| key % 8 == slot).unwrap_or(0))
+                .collect();
+            assert_eq!(
+                rows(&within_and_unknown(&keys, 1 << 63, &known)),
+                scalar(&|row| keys[row] <= 1 << 63 && !known.contains(&keys[row]))
             );
             let weights: Vec<f64> = times.iter().map(|time| (*time as f64).abs()).collect();
             let floors = (0..length).map(|row| weighted_key_floor(keys[row], weights[row]));

@@ -17,6 +17,7 @@ pub(crate) use vectorized;
 pub(crate) mod exact_sum;
 pub(crate) mod masks;
 pub(crate) mod next_hit;
+pub(crate) mod or_bitmap;
 pub(crate) mod or_count;
 pub(crate) mod or_frame;
 pub(crate) mod or_shape;

@@ -73,7 +73,7 @@ vectorized! {
         ones + rest.iter().map(|byte| u64::from(byte.count_ones())).sum::<u64>()
     }
 
-    fn hashes_below(positions: &[u64], hash: LinearHash, bound: u64) -> Mask {
+    pub fn hashes_below(positions: &[u64], hash: LinearHash, bound: u64) -> Mask {
         mask_of(positions, positions, |position, _| hash.of(position & PRIME) < bound)
     }
 }
@@ -208,6 +208,7 @@ impl OrCounts {
                 let stale = counter.count as usize;
                 self.postpone(stale);
             }
+            self.kept.reserve(positions.len().saturating_sub(self.kept.len()), bucket);
             positions.iter().for_each(|position| self.add(group, instance, *position));
         }
     }

@@ -11,6 +11,9 @@ const ENTRIES_FOR_STAIRS: usize = 32;
 
 /// A bin of deferred entries serves this many groups, whose regions then fit in cache together.
 const GROUPS_PER_BIN: usize = 1024;
+const MANY_GROUPS: usize = 4 * GROUPS_PER_BIN;
+/// Only ties, which quick pruning keeps, fill a region beyond this.
+const MAX_ENTRIES_FOR_QUICK_PRUNING: u32 = 512;
 const MAX_DEFERRED: usize = 1 << 18;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -124,7 +127,7 @@ impl<E: Entry> Pool<E> {
 
     /// Whether there are so many groups, each past its first rows, that deferring pays.
     pub fn is_scattered(&self) -> bool {
-        self.groups() > 4 * GROUPS_PER_BIN && self.entries > 2 * self.groups()
+        self.groups() > MANY_GROUPS && self.entries > 2 * self.groups()
     }
 
     /// Like [`Self::push`], but the entry counts only after [`Self::push_deferred`].
@@ -161,12 +164,29 @@ impl<E: Entry> Pool<E> {
 
     #[inline(never)]
     fn make_room(&mut self, group: usize, rule: &Rule) {
-        if self.regions[group].len >= 2 {
-            self.prune(group, rule);
+        let region = self.regions[group];
+        let is_quick = rule.width.is_some()
+            && !rule.distinct
+            && rule.keep <= prune::LANES
+            && region.len <= MAX_ENTRIES_FOR_QUICK_PRUNING
+            && self.groups() > MANY_GROUPS;
+        match rule.width {
+            // Entries that are deferred consult no stairs, so this need not raise any.
+            Some(width) if is_quick => {
+                let start = window_start(self.horizons[group].latest, width);
+                let len =
+                    prune::drop_most_dominated(&mut self.arena[region.filled()], rule.keep, start);
+                self.entries -= region.len as usize - len;
+                self.regions[group].len = len as u32;
+            }
+            _ if region.len >= 2 => self.prune(group, rule),
+            _ => {}
         }
         let region = self.regions[group];
         let capacity = region.capacity as usize;
-        if capacity > 0 && region.len as usize * 2 <= capacity {
+        // Quick pruning is so cheap that a fuller region beats a larger one.
+        let most = if is_quick { capacity * 3 / 4 } else { capacity / 2 };
+        if capacity > 0 && region.len as usize <= most {
             return;
         }
         let mut wanted = (capacity * if capacity < 16 { 4 } else { 2 }).max(1);

@@ -168,8 +168,45 @@ pub fn deduplicate<E: Entry>(entries: &mut [E]) -> usize {
     kept
 }
 
+/// The largest `keep` that [`drop_most_dominated`] takes: the lanes of one vector.
+pub const LANES: usize = 16;
+
+vectorized! {
+    /// Drops most of what [`drop_dominated`] would and nothing else, with no branch on a key. It
+    /// looks only at the keys' high halves, and takes equal times in any order.
+    pub fn drop_most_dominated<E: Entry>(entries: &mut [E], keep: usize, start: i64) -> usize {
+        if !entries.is_sorted_by_key(E::time) {
+            entries.sort_by_key(E::time);
+        }
+        // The smallest halves among the later entries, ascending, after a zero for each spare lane.
+        let mut smallest: [u32; LANES] = std::array::from_fn(|lane| if lane < LANES - keep { 0 } else { u32::MAX });
+        let mut kept_from = entries.len();
+        for index in (0..entries.len()).rev() {
+            let entry = entries[index];
+            let half = (entry.key() >> 32) as u32;
+            entries[kept_from - 1] = entry;
+            kept_from -= usize::from((half <= smallest[LANES - 1]) & (entry.time() >= start));
+            let before: [u32; LANES] = std::array::from_fn(|lane| if lane == 0 { 0 } else { smallest[lane - 1] });
+            smallest = std::array::from_fn(|lane| before[lane].max(half).min(smallest[lane]));
+        }
+        entries.copy_within(kept_from.., 0);
+        entries.len() - kept_from
+    }
+}
+
 /// Drops entries older than `start`, and those that `keep` entries no older precede in draw
 /// order. Returns how many are left, oldest first, and raises `stairs` to match.
+///
+/// It walks from the newest entry to the oldest, a run of equal times at once:
+///
+/// ```text
+/// | expired | not yet seen | dropped | kept |
+///           ^              ^         ^
+///      first_active   unseen_end   kept_from
+/// ```
+///
+/// `smallest` always holds the `keep` first in draw order of the entries seen. So an entry is kept
+/// just when it joins them.
 pub fn drop_dominated<E: Entry>(
     entries: &mut [E],
     keep: usize,
@@ -180,22 +217,23 @@ pub fn drop_dominated<E: Entry>(
     entries.sort_by_key(E::time);
     let first_active = entries.partition_point(|entry| entry.time() < start);
     let mut smallest = BinaryHeap::with_capacity(keep.min(entries.len()));
-    let mut free_end = entries.len();
+    let mut kept_from = entries.len();
     let (mut threshold, mut next_stair) = (u64::MAX, 0);
-    let mut run_end = entries.len();
+    let mut unseen_end = entries.len();
     stairs.fill(start);
-    while run_end > first_active {
-        if entries[run_end - 1].key() > threshold {
-            run_end -= 1;
+    while unseen_end > first_active {
+        if entries[unseen_end - 1].key() > threshold {
+            unseen_end -= 1;
             continue;
         }
-        let time = entries[run_end - 1].time();
-        let run_length = entries[..run_end].iter().rev().take_while(|e| e.time() == time).count();
-        let run = run_end - run_length..run_end;
+        let time = entries[unseen_end - 1].time();
+        let run_length =
+            entries[..unseen_end].iter().rev().take_while(|e| e.time() == time).count();
+        let run = unseen_end - run_length..unseen_end;
         if run_length > 1 {
             entries[run.clone()].sort_unstable_by_key(|entry| Reverse(entry.rank()));
         }
-        run_end = run.start;
+        unseen_end = run.start;
         for index in run.rev() {
             let entry = entries[index];
             let ranked = (entry.rank(), entry.key());
@@ -206,8 +244,8 @@ pub fn drop_dominated<E: Entry>(
             } else {
                 break;
             }
-            free_end -= 1;
-            entries[free_end] = entry;
+            kept_from -= 1;
+            entries[kept_from] = entry;
         }
         if let Some((_, largest)) = smallest.peek().filter(|_| smallest.len() == keep) {
             threshold = *largest;
@@ -217,6 +255,37 @@ pub fn drop_dominated<E: Entry>(
             }
         }
     }
-    entries.copy_within(free_end.., 0);
-    entries.len() - free_end
+    entries.copy_within(kept_from.., 0);
+    entries.len() - kept_from
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sampler::random::derive;
+
+    #[test]
+    fn the_quick_pruning_drops_only_what_the_exact_one_does() {
+        for case in 0..2000 {
+            let entry = |slot| {
+                let draw = derive(case, slot);
+                Full::new(
+                    draw << (case % 3 * 29) >> (case % 2 * 30),
+                    slot,
+                    slot,
+                    derive(draw, 1) % (1 + case % 200),
+                )
+            };
+            let mut exact: Vec<_> = (0..derive(1, case) % 150).map(entry).collect();
+            let (mut quick, keep, start) =
+                (exact.clone(), 1 + case as usize % LANES, (case % 7) as i64);
+            let left = drop_most_dominated(&mut quick, keep, start);
+            assert!(case % 6 != 0 || left <= 30 + 5 * keep, "{left} are left");
+            let slots = |entries: &mut [Full]| {
+                let left = drop_dominated(entries, keep, start, &mut [0; 64]);
+                entries[..left].iter().map(Full::slot).collect::<Vec<_>>()
+            };
+            assert_eq!(slots(&mut quick[..left]), slots(&mut exact));
+        }
+    }
 }

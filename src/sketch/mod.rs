@@ -11,6 +11,7 @@ mod counted;
 pub(crate) mod format;
 pub(crate) mod items;
 pub(crate) mod merge;
+mod offered;
 pub(crate) mod or_count;
 pub(crate) mod readings;
 pub(crate) mod reservoirs;

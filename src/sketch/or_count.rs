@@ -12,9 +12,13 @@ use super::rows::{for_each_live, live_rows};
 use super::stored::Instances;
 use super::{Groups, Sketch};
 use crate::columns::layout::{convert, decode};
-use crate::columns::numbers::{Live, read_positions, skip_nulls};
+use crate::columns::numbers::{Live, greatest, read_positions, skip_nulls};
+use crate::sampler::or_bitmap::Bitmap;
 use crate::sampler::or_count::{OrCounts, for_each_set_bit};
 use crate::sampler::or_shape::Shape;
+
+/// A count that is fed smaller batches is likely to be read after each.
+const MIN_ROWS_FOR_BITMAP: usize = 1024;
 
 pub fn is_bits_type(data_type: &DataType) -> bool {
     let decoded = crate::columns::layout::decoded_type(data_type);
@@ -61,6 +65,20 @@ impl Bits {
         });
     }
 
+    /// Returns false if these bits are not for a bitmap.
+    fn set_in(&self, bitmap: &mut Bitmap, shape: Shape) -> bool {
+        let suits = self.packed.is_none() && self.positions.len() >= MIN_ROWS_FOR_BITMAP;
+        let ones = self
+            .live
+            .as_ref()
+            .filter(|_| suits && bitmap.reaches(greatest(&self.positions), shape));
+        ones.inspect(|ones| {
+            bitmap
+                .set(&self.positions, &ones.inner().bit_chunks().iter_padded().collect::<Vec<_>>())
+        })
+        .is_some()
+    }
+
     pub fn add_to(&self, counts: &mut OrCounts, groups: Groups) {
         counts.grow_to(groups.total());
         let positions = &self.positions[..];
@@ -93,12 +111,25 @@ impl Bits {
 #[derive(Clone, Debug)]
 pub struct OrSketch {
     counts: OrCounts,
+    /// Positions of the first group that `counts` has not been given yet.
+    bitmap: Bitmap,
     gives_state: bool,
 }
 
 impl OrSketch {
     pub fn new(shape: Shape, gives_state: bool) -> Self {
-        Self { counts: OrCounts::new(shape), gives_state }
+        Self { counts: OrCounts::new(shape), bitmap: Bitmap::default(), gives_state }
+    }
+
+    /// Readies the first `groups` for reading.
+    fn flush(&mut self, groups: usize) {
+        let (bitmap, shape) = (std::mem::take(&mut self.bitmap), self.counts.shape());
+        self.counts.grow_to(groups.max(usize::from(!bitmap.is_empty())));
+        if !bitmap.is_empty() {
+            let samples: Vec<_> =
+                (0..shape.instances).map(|instance| bitmap.sample(shape, instance)).collect();
+            self.counts.merge(0, samples.iter().map(|(level, positions)| (*level, &positions[..])));
+        }
     }
 }
 
@@ -109,8 +140,10 @@ impl Sketch for OrSketch {
         groups: Groups,
         filter: Option<&BooleanArray>,
     ) -> Result<()> {
-        Bits::read(&arguments[0], &arguments[1], live_rows(filter))?
-            .add_to(&mut self.counts, groups);
+        let bits = Bits::read(&arguments[0], &arguments[1], live_rows(filter))?;
+        if !(matches!(groups, Groups::One) && bits.set_in(&mut self.bitmap, self.counts.shape())) {
+            bits.add_to(&mut self.counts, groups);
+        }
         Ok(())
     }
 
@@ -124,13 +157,13 @@ impl Sketch for OrSketch {
     }
 
     fn state(&mut self, groups: usize) -> Result<Vec<ArrayRef>> {
-        self.counts.grow_to(groups);
+        self.flush(groups);
         let (samples, positions) = self.counts.samples(groups);
         Ok(vec![write_instances(vec![self.counts.shape().instances; groups], &samples, positions)?])
     }
 
     fn result(&mut self, groups: usize) -> Result<ArrayRef> {
-        self.counts.grow_to(groups);
+        self.flush(groups);
         if !self.gives_state {
             return Ok(Arc::new(Int64Array::from(self.counts.estimates(groups))));
         }
@@ -139,6 +172,7 @@ impl Sketch for OrSketch {
     }
 
     fn forget(&mut self, groups: usize) -> Result<()> {
+        self.flush(0);
         self.counts.forget(groups);
         Ok(())
     }
@@ -148,6 +182,6 @@ impl Sketch for OrSketch {
     }
 
     fn size(&self) -> usize {
-        size_of::<Self>() + self.counts.allocated_bytes()
+        size_of::<Self>() + self.counts.allocated_bytes() + self.bitmap.allocated_bytes()
     }
 }

@@ -10,6 +10,7 @@ use super::candidate::Candidate;
 use super::counted::Counted;
 use super::format::{Header, Tally, write_sample_states};
 use super::items::{Items, items_type};
+use super::offered::Offered;
 use super::reservoirs::{BLOCK, Reservoirs};
 use super::rows::{Rows, live_rows};
 use super::spec::{Detail, Kind, Output, Spec};
@@ -63,6 +64,7 @@ pub struct Samples<E> {
     stage: Stage,
     /// Present for fresh uniform samples.
     counted: Option<Counted>,
+    offered: Offered,
 }
 
 impl<E: Entry> Samples<E> {
@@ -78,6 +80,7 @@ impl<E: Entry> Samples<E> {
             kept: Reservoirs::new(value_type),
             tallies: vec![],
             stage: Stage::default(),
+            offered: Offered::default(),
         }
     }
 
@@ -198,6 +201,9 @@ impl<E: Entry> Samples<E> {
 }
 
 impl<E: Entry> Sketch for Samples<E> {
+    /// Takes one of four ways: a window's rows may wait in the [`Stage`], many fresh uniform groups
+    /// are [`Counted`], one distinct sample skips what it has been [`Offered`], and the rest compare
+    /// each row with its group's bound.
     fn update(
         &mut self,
         arguments: &[ArrayRef],
@@ -227,6 +233,9 @@ impl<E: Entry> Sketch for Samples<E> {
         self.admit_counted()?;
         let pool = &self.kept.pool;
         let candidates = match groups {
+            Groups::One if self.rule.distinct => {
+                self.offered.new_among(&rows, pool.bounds()[0], pool.len())?
+            }
             Groups::One => rows.within(pool.bounds()[0])?,
             Groups::Each { indices, .. } => rows.within_each(indices, pool.coarse_bounds())?,
         };
@@ -294,6 +303,7 @@ impl<E: Entry> Sketch for Samples<E> {
 
     fn forget(&mut self, groups: usize) -> Result<()> {
         self.tallies = self.tallies.split_off(groups.min(self.tallies.len()));
+        self.offered = Offered::default();
         self.kept.forget(groups)
     }
 
@@ -306,6 +316,7 @@ impl<E: Entry> Sketch for Samples<E> {
         size_of::<Self>()
             + self.kept.allocated_bytes()
             + self.stage.allocated_bytes()
+            + self.offered.allocated_bytes()
             + self.counted.as_ref().map_or(0, Counted::allocated_bytes)
             + self.tallies.capacity() * size_of::<Tally>()
     }

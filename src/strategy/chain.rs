@@ -72,10 +72,6 @@ impl<'a> Chain<'a> {
     }
 
     /// The source's filters over the table's columns, innermost first.
-    #[expect(
-        clippy::mutable_key_type,
-        reason = "an expression's hash leaves out what can change in it"
-    )]
     pub fn filters(&self) -> Result<Vec<Expr>> {
         let mut filters = vec![];
         for node in std::iter::successors(Some(self.plan), |node| node.inputs().first().copied()) {

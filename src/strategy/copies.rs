@@ -75,7 +75,6 @@ fn key_of(node: &LogicalPlan) -> Option<Key> {
 }
 
 /// Notes for each draw whether it is read again. `repeats` says that all of `node` is.
-#[expect(clippy::mutable_key_type, reason = "a plan's hash leaves out what can change in it")]
 fn count(node: &LogicalPlan, repeats: bool, read_again: &mut HashMap<Key, bool>) -> Result<()> {
     if let Some(key) = key_of(node) {
         read_again.entry(key).and_modify(|again| *again = true).or_insert(repeats);
@@ -116,7 +115,6 @@ fn linked(node: LogicalPlan, group: u64) -> Result<LogicalPlan> {
     Ok(DrawNode { link, ..draw }.into())
 }
 
-#[expect(clippy::mutable_key_type, reason = "a plan's hash leaves out what can change in it")]
 pub fn link_copies(plan: LogicalPlan) -> Result<LogicalPlan> {
     let has_draw = plan.apply_with_subqueries(|node| {
         Ok(own_draw(node).map_or(TreeNodeRecursion::Continue, |_| TreeNodeRecursion::Stop))

@@ -51,10 +51,6 @@ fn in_place_of(draw: &DrawNode, scan: LogicalPlanBuilder) -> Result<LogicalPlan>
 }
 
 /// Runs at each execution, so a view or a prepared statement draws anew each time.
-#[expect(
-    clippy::mutable_key_type,
-    reason = "an expression's hash leaves out what can change in it"
-)]
 pub fn seal(plan: LogicalPlan) -> Result<LogicalPlan> {
     let (mut count, mut linked) = (0, HashMap::new());
     plan.transform_up_with_subqueries(|node| {

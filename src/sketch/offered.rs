@@ -1,0 +1,50 @@
+//! The keys that one distinct sample has been offered already.
+//!
+//! A column with few values passes the bound in nearly every row. One look in this table then
+//! spares the row all other work. It forgets a key when another takes the slot, which costs only time.
+
+use datafusion::common::Result;
+
+use super::Groups;
+use super::candidate::Candidate;
+use super::rows::Rows;
+use crate::sampler::masks;
+
+const SLOTS_PER_KEY: usize = 16;
+/// A larger table would not stay in the cache.
+const MAX_SLOTS: usize = 1 << 16;
+
+#[derive(Clone, Debug, Default)]
+pub struct Offered {
+    /// Empty until it would pay.
+    slots: Vec<u64>,
+}
+
+impl Offered {
+    /// The rows within `bound` that may be new to a sample that holds `held` keys.
+    pub fn new_among(&mut self, rows: &Rows, bound: u64, held: usize) -> Result<Vec<Candidate>> {
+        let keys = rows.draws()?;
+        let candidates = rows.candidates(
+            masks::within_and_unknown(&keys, bound, &self.slots),
+            &keys,
+            Groups::One,
+        );
+        let wanted = (held * SLOTS_PER_KEY).next_power_of_two().clamp(1024, MAX_SLOTS);
+        let mostly_repeats =
+            held > 0 && held <= MAX_SLOTS && candidates.len() >= 256.max(rows.len() / 16);
+        if mostly_repeats && wanted > self.slots.len() {
+            // No key is in a slot that its low bits do not name, so these stand for none.
+            self.slots = (0..wanted as u64).map(|slot| !slot).collect();
+        }
+        if let Some(last) = self.slots.len().checked_sub(1) {
+            candidates
+                .iter()
+                .for_each(|candidate| self.slots[candidate.key as usize & last] = candidate.key);
+        }
+        Ok(candidates)
+    }
+
+    pub fn allocated_bytes(&self) -> usize {
+        self.slots.capacity() * size_of::<u64>()
+    }
+}
