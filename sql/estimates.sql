@@ -12,20 +12,28 @@ SELECT value AS id,
 FROM (SELECT value, CASE WHEN value % 2 = 0 THEN 0 ELSE value * 7919 % 30011 END AS visitor
       FROM range(200000));
 
--- Distinct visitors from each country, and their average age. Each visitor counts once.
-CREATE TABLE sampled_visitors AS
-SELECT item['value']['country'] AS country, item['value']['age'] AS age, item['probability'] AS p
-FROM (SELECT unnest(sample_items(distinct_sample_state(struct(visitor AS id, country AS country, age AS age), 2000))) AS item
+-- Bytes served to each country. A weighted sample holds the few large responses that decide the sum.
+SELECT country, round(served['low']) AS low, truth, round(served['high']) AS high
+FROM (SELECT country, estimate_sum(bytes, p) AS served
+      FROM sample_rows(visits, 2000, weight => bytes, probability_column => 'p', seed => 1)
+      GROUP BY country)
+JOIN (SELECT country, sum(bytes) AS truth FROM visits GROUP BY country) USING (country)
+ORDER BY country;
+
+-- Failed visits, from every row of a tenth of the visitors. Visitor 0 stands for all who are unknown.
+SELECT estimate_count(p, visitor) AS failures,
+       (SELECT count(*) FROM visits WHERE failed AND visitor > 0) AS truth
+FROM sample_rows((SELECT * FROM visits WHERE visitor > 0), fraction => 0.1, unit => visitor,
+                 probability_column => 'p')
+WHERE failed;
+
+-- The visitors' average age, where each visitor counts once.
+SELECT estimate_avg(item['value']['age'], item['probability']) AS age,
+       (SELECT avg(age) FROM (SELECT DISTINCT visitor, age FROM visits)) AS truth
+FROM (SELECT unnest(sample_items(distinct_sample_state(struct(visitor AS id, age AS age), 2000))) AS item
       FROM visits);
 
-SELECT * FROM (SELECT country, round(sum(1 / p)) AS visitors, round(sum(age / p) / sum(1 / p), 1) AS mean_age
-               FROM sampled_visitors GROUP BY country) estimated
-JOIN (SELECT country, count(*) AS true_visitors, round(avg(age), 1) AS true_mean_age
-      FROM (SELECT DISTINCT visitor, country, age FROM visits) GROUP BY country) counted
-USING (country) ORDER BY country;
-
--- Bytes served to one country. A weighted sample holds the few large responses that decide the sum.
-SELECT round(sum(item['weight'] / item['probability'])) AS bytes_to_india,
-       (SELECT sum(bytes) FROM visits WHERE country = 'India') AS truth
-FROM (SELECT unnest(sample_items(weighted_sample_state(country, bytes, 2000))) AS item FROM visits)
-WHERE item['value'] = 'India';
+-- How many of January's visitors came back in February?
+SELECT sample_overlap(distinct_sample_state(visitor, 2000) FILTER (WHERE at < '2026-02-01'),
+                      distinct_sample_state(visitor, 2000) FILTER (WHERE at >= '2026-02-01')) AS overlap
+FROM visits;

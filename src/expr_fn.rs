@@ -6,7 +6,11 @@ use datafusion::functions::core::expr_fn::get_field;
 use datafusion::logical_expr::{Expr, lit};
 
 use crate::functions::approx_or_count::{DEFAULT_DELTA, DEFAULT_EPSILON};
-use crate::functions::{Function, Reading, SampleEstimate, SampleItems, SampleValues};
+use crate::functions::estimate::Estimate;
+use crate::functions::{
+    Function, Reading, SampleEstimate, SampleItems, SampleOverlap, SampleValues, SeededRandom,
+};
+use crate::sampler::totals::Statistic;
 use crate::sketch::spec::{Kind, Output};
 
 /// The three builders of one kind of sample.
@@ -123,4 +127,29 @@ pub fn sample_items(state: Expr) -> Expr {
 /// The rows, the total weight, the distinct values or the OR count behind a state.
 pub fn sample_estimate(state: Expr) -> Expr {
     SampleEstimate::udf().call(vec![state])
+}
+
+/// How the values behind two distinct states with one seed overlap.
+pub fn sample_overlap(first: Expr, second: Expr) -> Expr {
+    SampleOverlap::udf().call(vec![first, second])
+}
+
+/// A number that is uniform in [0, 1), and depends only on `key` and `seed`.
+pub fn seeded_random(key: Expr, seed: Option<Expr>) -> Expr {
+    SeededRandom::udf().call([key].into_iter().chain(seed).collect())
+}
+
+/// The number of rows behind a sample, with error bars.
+pub fn estimate_count(probability: Expr, unit: Option<Expr>) -> Expr {
+    Estimate::udaf(Statistic::Count).call([probability].into_iter().chain(unit).collect())
+}
+
+/// The total of `value` over the rows behind a sample, with error bars.
+pub fn estimate_sum(value: Expr, probability: Expr, unit: Option<Expr>) -> Expr {
+    Estimate::udaf(Statistic::Sum).call([value, probability].into_iter().chain(unit).collect())
+}
+
+/// The mean of `value` over the rows behind a sample, with error bars.
+pub fn estimate_avg(value: Expr, probability: Expr, unit: Option<Expr>) -> Expr {
+    Estimate::udaf(Statistic::Avg).call([value, probability].into_iter().chain(unit).collect())
 }

@@ -2,7 +2,7 @@
 //!
 //! | to | use |
 //! | --- | --- |
-//! | get `TABLESAMPLE`, `sample_rows` and the sampling aggregates in SQL | [`register_all`] |
+//! | get `TABLESAMPLE`, `sample_rows`, `split_rows` and the sampling aggregates in SQL | [`register_all`] |
 //! | do the same with a `DataFrame` | [`SampleDataFrame`] and [`expr_fn`] |
 //! | refuse a `DELETE` or `UPDATE` that DataFusion would run wrongly | [`check_sql`] |
 //! | sample the recent past of an endless stream | [`stream`] |
@@ -22,6 +22,7 @@ pub mod live;
 mod options;
 mod parquet;
 mod protocol;
+mod quota;
 mod register;
 mod sampler;
 mod scan;
@@ -34,7 +35,7 @@ pub use columns::times::TimeWindow;
 pub use guards::changes::check_sql;
 pub use live::shared::Shared;
 pub use register::register_all;
-pub use syntax::dataframe::{SampleDataFrame, SampleRows};
+pub use syntax::dataframe::{SampleDataFrame, SampleRows, SplitRows};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

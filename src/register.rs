@@ -12,15 +12,16 @@ use crate::guards::changes::KeepFalseCondition;
 use crate::options::SamplingOptions;
 use crate::strategy::narrow::NarrowAggregates;
 use crate::strategy::rules::{BeforeOptimizing, PlanDraws};
+use crate::syntax::form::{FORMS, SAMPLE_ROWS};
 use crate::syntax::lookup::TableLookup;
-use crate::syntax::sql::{SAMPLE_ROWS, SamplePlanner};
+use crate::syntax::sql::SamplePlanner;
 
-/// Installs every function, `TABLESAMPLE`, `sample_rows` and the `sampling.pushdown` setting.
+/// Installs every function, `TABLESAMPLE`, `sample_rows`, `split_rows` and the `sampling.pushdown` setting.
 ///
 /// The session keeps its own tables, rules and query planner. A second call changes nothing.
 pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
     register_functions(&mut ctx.state_ref().write())?;
-    if ctx.table_function(SAMPLE_ROWS).is_err() {
+    if ctx.table_function(SAMPLE_ROWS.name).is_err() {
         register_planning(&mut ctx.state_ref().write())?;
         // A session can only add rules at the end, and one of ours must come first.
         let existing = ctx.state().optimizers().to_vec();
@@ -44,7 +45,9 @@ pub(crate) fn register_functions(state: &mut SessionState) -> Result<()> {
 }
 
 fn register_planning(state: &mut SessionState) -> Result<()> {
-    state.register_udtf(SAMPLE_ROWS, Arc::new(TableLookup));
+    for form in FORMS {
+        state.register_udtf(form.name, Arc::new(TableLookup(form)));
+    }
     state.register_expr_planner(Arc::new(NoteMentions))?;
     state.register_relation_planner(Arc::new(SamplePlanner))?;
     state.add_analyzer_rule(Arc::new(PlanDraws));

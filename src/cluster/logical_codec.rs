@@ -25,7 +25,14 @@ use crate::functions::identity::Identity;
 use crate::strategy::table::{Reads, Request, SampledTable};
 use crate::syntax::sample::{Method, Sample};
 
-const METHODS: [Method; 4] = [Method::Function, Method::Rows, Method::Bernoulli, Method::System];
+const METHODS: [Method; 6] = [
+    Method::Function,
+    Method::Rows,
+    Method::Bernoulli,
+    Method::System,
+    Method::Fraction,
+    Method::Split,
+];
 
 #[derive(Clone, PartialEq, Message)]
 struct RowsMessage {
@@ -46,7 +53,7 @@ struct RowsMessage {
     #[prost(bool, tag = "8")]
     with_replacement: bool,
     #[prost(string, optional, tag = "9")]
-    probability_column: Option<String>,
+    added_column: Option<String>,
 }
 
 /// Has `rows` for a sample of rows.
@@ -93,7 +100,7 @@ impl Codec {
                     row_id: row_id?,
                     strata: sample.strata.iter().map(expr).collect::<Result<_>>()?,
                     with_replacement: sample.with_replacement,
-                    probability_column: sample.probability_column,
+                    added_column: sample.added_column,
                 };
                 TableMessage { rows: Some(Box::new(rows)), fresh_seed, ..base }
             }
@@ -120,18 +127,20 @@ impl Codec {
                     row_id: row_id?,
                     strata: rows.strata.iter().map(expr).collect::<Result<_>>()?,
                     with_replacement: rows.with_replacement,
-                    probability_column: rows.probability_column,
+                    added_column: rows.added_column,
                 };
                 Request::Rows { sample: Box::new(sample), fresh_seed }
             }
             None if is_whole => Request::Whole { fresh_seed },
             None => Request::Aggregates { fresh_seed },
         };
-        SampledTable::new(
+        let mut table = SampledTable::new(
             logical_plan_from_bytes_with_extension_codec(&source, ctx, self)?,
             request,
             if read_again { Reads::AgainApart } else { Reads::Once },
-        )
+        )?;
+        table.on_cluster = true;
+        Ok(table)
     }
 }
 

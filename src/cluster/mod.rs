@@ -28,6 +28,7 @@ use crate::strategy::narrow::NarrowAggregates;
 mod hint;
 mod logical_codec;
 mod physical_codec;
+mod quota_messages;
 mod scan_messages;
 
 /// Tells our encodings from those of the codec underneath.

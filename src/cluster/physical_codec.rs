@@ -18,12 +18,14 @@ use prost::Message;
 
 use super::MAGIC;
 use super::logical_codec::{delegate, delegate_functions};
+use super::quota_messages::DealingMessage;
 use super::scan_messages::{CoinMessage, Decoder, Encoder, ScanMessage, damaged};
 use crate::functions::identity::Identity;
+use crate::quota::exec::QuotaExec;
 use crate::scan::exec::PlacedScanExec;
 use crate::scan::sample_exec::{SampleExec, Summary};
 
-/// Has `scan` for a `PlacedScanExec`, and the later fields for a `SampleExec`.
+/// Has `scan` for a `PlacedScanExec`, `dealing` for a `QuotaExec`, and the rest for a `SampleExec`.
 #[derive(Clone, PartialEq, Message)]
 struct NodeMessage {
     #[prost(message, required, tag = "1")]
@@ -38,6 +40,8 @@ struct NodeMessage {
     expected_rows: Option<u64>,
     #[prost(message, optional, tag = "6")]
     coin: Option<CoinMessage>,
+    #[prost(message, optional, tag = "7")]
+    dealing: Option<DealingMessage>,
 }
 
 #[derive(Debug)]
@@ -54,6 +58,9 @@ impl Codec {
                 (expected_rows.map(|rows| rows as u64), coin.map(Into::into));
             return Ok(Some(NodeMessage { sample, path, expected_rows, coin, ..base()? }));
         }
+        if let Some(QuotaExec { dealing, .. }) = node.downcast_ref() {
+            return Ok(Some(NodeMessage { dealing: Some(dealing.clone().into()), ..base()? }));
+        }
         let Some(PlacedScanExec { plan, .. }) = node.downcast_ref() else { return Ok(None) };
         Ok(Some(NodeMessage { scan: Some(Encoder(self).scan(plan)?), ..base()? }))
     }
@@ -61,9 +68,13 @@ impl Codec {
     fn decode(
         &self,
         message: NodeMessage,
-        input: Arc<dyn ExecutionPlan>,
+        inputs: &[Arc<dyn ExecutionPlan>],
         ctx: &TaskContext,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let input = Arc::clone(inputs.first().ok_or_else(|| damaged("it has no input"))?);
+        if let Some(dealing) = message.dealing {
+            return Ok(QuotaExec::new(dealing.into(), inputs.into()));
+        }
         let (schema, coin) =
             (Arc::new((&message.schema).try_into()?), message.coin.map(Into::into));
         let Some(scan) = message.scan else {
@@ -100,12 +111,9 @@ impl PhysicalExtensionCodec for Codec {
         ctx: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        match (bytes.strip_prefix(MAGIC), inputs) {
-            (Some(ours), [input]) => {
-                self.decode(NodeMessage::decode(ours).map_err(damaged)?, Arc::clone(input), ctx)
-            }
-            (Some(_), _) => Err(damaged("it does not have one input")),
-            (None, _) => self.0.try_decode(bytes, inputs, ctx, converter),
+        match bytes.strip_prefix(MAGIC) {
+            Some(ours) => self.decode(NodeMessage::decode(ours).map_err(damaged)?, inputs, ctx),
+            None => self.0.try_decode(bytes, inputs, ctx, converter),
         }
     }
 

@@ -66,7 +66,7 @@ vectorized! {
     }
 }
 
-fn as_floats(array: &dyn Array) -> Result<ScalarBuffer<f64>> {
+pub fn as_floats(array: &dyn Array) -> Result<ScalarBuffer<f64>> {
     let array = decode(array)?;
     // Powers of ten up to 10^22 are exact, so a weight does not depend on the platform's `powi`.
     if let DataType::Decimal128(_, scale @ 0..=22) = array.data_type() {

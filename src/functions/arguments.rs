@@ -1,5 +1,6 @@
 //! A call's constant arguments, and the messages that refuse them.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
@@ -178,6 +179,13 @@ impl Parameter<'_> {
             .integer()
             .map(|seed| seed as u64)
             .ok_or_else(|| self.refuse("a constant integer"))
+    }
+
+    pub fn number_in(self, range: RangeInclusive<f64>, expected: &str) -> Result<f64> {
+        self.argument
+            .number()
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| self.refuse(expected))
     }
 
     pub fn fraction(self) -> Result<f64> {

@@ -20,10 +20,12 @@ use super::blame;
 use crate::sketch::format::Layout;
 use crate::sketch::spec::Detail;
 
-/// A way to read a stored state, which is the first argument.
+/// A way to read stored states.
 pub trait Reading: Debug + Default + Eq + Hash + Send + Sync + 'static {
     const NAME: &str;
     const PARAMETERS: &[&str] = &["state"];
+    /// How many of the leading arguments are states.
+    const STATES: usize = 1;
 
     fn return_type(layout: Layout, types: &[DataType]) -> Result<DataType>;
     /// The states are one for each row, or one for all rows.
@@ -89,29 +91,34 @@ impl<R: Reading> ScalarUDFImpl for StateFunction<R> {
     }
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
-        check_count(R::NAME, R::PARAMETERS, 1, types.len())?;
+        check_count(R::NAME, R::PARAMETERS, R::STATES, types.len())?;
         R::return_type(state_layout(R::NAME, &types[0])?, types)
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let ColumnarValue::Scalar(ScalarValue::Struct(state)) = &args.args[0] else {
-            return Self::read(&ColumnarValue::values_to_arrays(&args.args)?)
-                .map(ColumnarValue::Array);
+        let only_state = match &args.args[..] {
+            [ColumnarValue::Scalar(ScalarValue::Struct(state))] => Some(state),
+            _ => None,
         };
-        if let Some(known) = self.last.0.result_for(state) {
+        if let Some(known) = only_state.and_then(|state| self.last.0.result_for(state)) {
             return Ok(ColumnarValue::Scalar(known));
         }
         // One state serves every row, so it is not copied for each.
         let varies = args.args.iter().any(|argument| matches!(argument, ColumnarValue::Array(_)));
         let rows = if varies { args.number_rows } else { 1 };
-        let others = args.args[1..].iter().map(|argument| argument.to_array(rows));
-        let arguments = [Ok(Arc::clone(state) as ArrayRef)].into_iter().chain(others);
-        let read = Self::read(&arguments.collect::<Result<Vec<_>>>()?)?;
+        let column = |(index, argument): (usize, &ColumnarValue)| match argument {
+            ColumnarValue::Scalar(ScalarValue::Struct(state)) if index < R::STATES => {
+                Ok(Arc::clone(state) as ArrayRef)
+            }
+            other => other.to_array(rows),
+        };
+        let read =
+            Self::read(&args.args.iter().enumerate().map(column).collect::<Result<Vec<_>>>()?)?;
         if varies {
             return Ok(ColumnarValue::Array(read));
         }
         let result = scalar(&read)?;
-        if args.args.len() == 1 && !read.data_type().is_nested() {
+        if let Some(state) = only_state.filter(|_| !read.data_type().is_nested()) {
             *self.last.0.0.lock() = Some((Arc::downgrade(state), result.clone()));
         }
         Ok(ColumnarValue::Scalar(result))

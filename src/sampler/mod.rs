@@ -29,3 +29,4 @@ pub(crate) mod random;
 pub(crate) mod replacement;
 pub(crate) mod skip;
 pub(crate) mod stream;
+pub(crate) mod totals;

@@ -7,15 +7,13 @@ use std::ops::Range;
 use hashbrown::HashSet;
 
 use super::priority::unit;
-use super::random::{derive, fold};
+use super::random::{Purpose, derive, fold};
 use super::skip::Skip;
 
 /// Coins are tossed in runs with a generator each, so that any range can be decided alone.
 const TOSSES_PER_RUN: u64 = 4096;
 /// Above this chance, a hash for each toss is cheaper than a logarithm for each win.
 const CHANCE_FOR_SKIPPING: f64 = 1.0 / 16.0;
-const DRAW_PURPOSE: u64 = 1 << 33;
-const COIN_PURPOSE: u64 = 1 << 34;
 
 fn counter_stream(key: u64) -> impl FnMut() -> u64 {
     let mut counter = 0;
@@ -37,7 +35,7 @@ fn below(bound: u64, draw: &mut impl FnMut() -> u64) -> u64 {
 
 /// A uniform sample of `size` places below `rows`, ascending, in O(size log size).
 pub fn draw_places(rows: u64, size: usize, with_replacement: bool, seed: u64) -> Vec<u64> {
-    let mut draw = counter_stream(derive(seed, DRAW_PURPOSE));
+    let mut draw = counter_stream(Purpose::Places.key(seed));
     let mut places: Vec<u64> = if with_replacement && rows > 0 {
         (0..size).map(|_| below(rows, &mut draw)).collect()
     } else if size as u64 >= rows {
@@ -95,7 +93,7 @@ impl Tosses {
 
     fn toss_run(&mut self, run: u64) {
         let Coin { chance, seed, .. } = self.coin;
-        let mut draw = counter_stream(fold(derive(seed, COIN_PURPOSE), run));
+        let mut draw = counter_stream(fold(Purpose::Coins.key(seed), run));
         self.winners.clear();
         if chance > CHANCE_FOR_SKIPPING {
             self.winners.extend((0..TOSSES_PER_RUN).filter(|_| unit(draw()) <= chance));

@@ -27,6 +27,25 @@ pub const fn derive(seed: u64, purpose: u64) -> u64 {
     fold(mix(seed.wrapping_add(0x9e37_79b9_7f4a_7c15)), purpose)
 }
 
+/// What a seed is used for, besides hashing values and counting ORs. Seeded results depend on these.
+#[derive(Clone, Copy)]
+#[repr(u64)]
+pub enum Purpose {
+    Places = 1 << 33,
+    Coins = 1 << 34,
+    /// `seeded_random`.
+    Number = 1 << 35,
+    Rounding = 1 << 36,
+    Split = 1 << 37,
+}
+
+impl Purpose {
+    #[inline(always)]
+    pub const fn key(self, seed: u64) -> u64 {
+        derive(seed, self as u64)
+    }
+}
+
 /// New random bits. Accumulators hold no generator, so that copies of one never draw alike.
 #[cfg(not(test))]
 pub fn entropy() -> u64 {

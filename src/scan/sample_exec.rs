@@ -8,7 +8,7 @@ use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics, internal_datafusion_err};
+use datafusion::common::{DataFusionError, Result, Statistics, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
@@ -162,14 +162,15 @@ impl ExecutionPlan for SampleExec {
 }
 
 /// A bad weight or `row_id` is found by an aggregate that the user never wrote.
-fn name_the_clause(
-    error: datafusion::common::DataFusionError,
-) -> datafusion::common::DataFusionError {
+fn name_the_clause(error: DataFusionError) -> DataFusionError {
+    let is_named =
+        |message: &str| message.starts_with("sample_rows") || message.starts_with("split_rows");
     match error.find_root() {
-        datafusion::common::DataFusionError::Execution(message)
-            if message.contains(": weight is ") || message.contains(": row_id is ") =>
+        DataFusionError::Execution(message)
+            if !is_named(message)
+                && (message.contains(": weight is ") || message.contains(": row_id is ")) =>
         {
-            blame("sample_rows", datafusion::common::DataFusionError::Execution(message.clone()))
+            blame("sample_rows", DataFusionError::Execution(message.clone()))
         }
         _ => error,
     }

@@ -8,11 +8,13 @@ use datafusion::common::Result;
 
 pub(crate) mod candidate;
 mod counted;
+pub(crate) mod estimates;
 pub(crate) mod format;
 pub(crate) mod items;
 pub(crate) mod merge;
 mod offered;
 pub(crate) mod or_count;
+pub(crate) mod overlap;
 pub(crate) mod readings;
 pub(crate) mod reservoirs;
 pub(crate) mod rows;

@@ -41,6 +41,18 @@ pub fn for_each_live(mut mask: Mask, live: &Live, visit: impl FnMut(usize)) {
     masks::for_each_row(&mask, visit);
 }
 
+pub fn check_row_ids(ids: &ArrayRef, live: &Live) -> Result<()> {
+    let nulls = ids.logical_nulls().filter(|nulls| nulls.null_count() > 0);
+    if nulls
+        .is_some_and(|nulls| first_bad_row(nulls.len(), live, |row| nulls.is_null(row)).is_some())
+    {
+        return exec_err!(
+            "row_id is NULL, but must identify every row: filter those rows out, or use a tuple such as (a, b)"
+        );
+    }
+    Ok(())
+}
+
 #[derive(Clone, Debug)]
 pub struct Rows {
     pub values: ArrayRef,
@@ -68,14 +80,7 @@ impl Rows {
             Some((Detail::Time, column)) => times = read_times(column, &mut live)?,
             None => {}
         }
-        if let Some(nulls) =
-            row_id.and_then(|ids| ids.logical_nulls()).filter(|nulls| nulls.null_count() > 0)
-            && first_bad_row(nulls.len(), &live, |row| nulls.is_null(row)).is_some()
-        {
-            return exec_err!(
-                "row_id is NULL, but must identify every row: filter those rows out, or use a tuple such as (a, b)"
-            );
-        }
+        row_id.map_or(Ok(()), |ids| check_row_ids(ids, &live))?;
         let values =
             if spec.kind.is_distinct() { canonical_floats(values)? } else { Arc::clone(values) };
         let identity = spec.seed.map(|seed| (Arc::clone(row_id.unwrap_or(&values)), seed));

@@ -16,6 +16,7 @@ mod chain;
 mod copies;
 mod inner;
 pub(crate) mod narrow;
+mod numbered;
 mod origin;
 mod placed;
 mod placed_table;

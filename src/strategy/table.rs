@@ -5,17 +5,23 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, plan_datafusion_err};
-use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
+use datafusion::datasource::source_as_provider;
+use datafusion::logical_expr::{
+    Expr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableType, ident,
+};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::aggregates::{self, whole};
-use super::chain::{holds_a_draw, is_row_function};
+use super::chain::{Chain, holds_a_draw, is_row_function, is_steady, reads_alike};
 use super::inner::optimized_alone;
+use super::numbered::{NUMBER, NumberedSample, Numberer};
+use super::placed_table::PLACE;
 use super::rows::{self, Job};
+use crate::functions::identity::hash_of;
 use crate::scan::shared::SharedRows;
 use crate::syntax::node::output_schema;
 use crate::syntax::sample::{Amount, Sample};
@@ -43,11 +49,14 @@ pub enum Reads {
     AgainApart,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct SampledTable {
     pub source: LogicalPlan,
     pub request: Request,
     pub reads: Reads,
+    pub on_cluster: bool,
+    /// Whether it has one more column, which tells its rows apart for a seeded sample above.
+    is_numbered: bool,
     schema: SchemaRef,
 }
 
@@ -70,11 +79,63 @@ impl SampledTable {
             fields.collect::<Vec<_>>(),
             qualified.metadata().clone(),
         ));
-        Ok(Self { source, request, reads, schema })
+        Ok(Self { source, request, reads, on_cluster: false, is_numbered: false, schema })
     }
-}
 
-impl SampledTable {
+    /// The sample that `scan` reads, with numbered rows, if those are the same at each run.
+    fn numbered_in(scan: &TableScan) -> Option<NumberedSample> {
+        let table = source_as_provider(&scan.source).ok()?;
+        let table = table.downcast_ref::<Self>()?;
+        let Request::Rows { sample, .. } = &table.request else { return None };
+        let is_seeded = sample.seed.is_some() || sample.default_seed().is_some();
+        let is_steady = sample.clone().expressions_mut().all(|expr| is_steady(expr))
+            && reads_alike(&table.source).ok()?;
+        let fields = table.schema.fields().iter().cloned().chain([Field::new(
+            NUMBER,
+            DataType::UInt64,
+            true,
+        )
+        .into()]);
+        let schema = Arc::new(Schema::new_with_metadata(
+            fields.collect::<Vec<_>>(),
+            table.schema.metadata().clone(),
+        ));
+        let table =
+            Arc::new(Self { reads: Reads::Once, is_numbered: true, schema, ..table.clone() });
+        (is_seeded && is_steady)
+            .then_some(NumberedSample { table, has_copies: sample.with_replacement })
+    }
+
+    /// A source that is not one table is numbered, if the sample or one above it needs places.
+    async fn plan_rows(
+        &self,
+        mut job: Job<'_>,
+        columns: &[usize],
+        filters: &[Expr],
+        schema: SchemaRef,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let number_at = columns
+            .iter()
+            .position(|column| self.is_numbered && column + 1 == self.schema.fields().len());
+        let lacks_places = job.needs_places && Chain::of(job.source).is_none();
+        let numbered = match lacks_places || number_at.is_some() && job.sample.unit.is_some() {
+            true => Numberer::new(&job.inner.state, Self::numbered_in).number(job.source).await?,
+            false => None,
+        };
+        if let Some(index) = number_at {
+            job.columns[index] = Some(match (&numbered, &job.sample.row_id) {
+                (Some(_), _) => ident(NUMBER),
+                (None, Some(row_id)) => hash_of(row_id.clone(), 0),
+                (None, None) if job.needs_places => ident(PLACE),
+                (None, None) => return Err(job.no_stable_order()),
+            });
+        }
+        let filters: Vec<_> =
+            filters.iter().filter_map(|filter| self.over_source(filter)).collect();
+        let Some(source) = &numbered else { return rows::plan(&job, &filters, schema).await };
+        let sample = &Sample { row_id: lacks_places.then(|| ident(NUMBER)), ..job.sample.clone() };
+        rows::plan(&Job { source, sample, needs_places: false, ..job }, &filters, schema).await
+    }
     fn all_columns(&self) -> Vec<usize> {
         (0..self.schema.fields().len()).collect()
     }
@@ -103,9 +164,8 @@ impl SampledTable {
         match &self.request {
             Request::Rows { sample, fresh_seed } => {
                 let job = Job::new(session, &self.source, sample, columns, *fresh_seed, alike)?;
-                let filters: Vec<_> =
-                    filters.iter().filter_map(|filter| self.over_source(filter)).collect();
-                rows::plan(&job, &filters, schema).await
+                self.plan_rows(Job { on_cluster: self.on_cluster, ..job }, columns, filters, schema)
+                    .await
             }
             Request::Whole { fresh_seed } => {
                 whole::plan(session, &self.source, columns, schema, alike.then_some(*fresh_seed))

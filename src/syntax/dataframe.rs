@@ -1,6 +1,7 @@
-//! `sample_rows` for `DataFrame`s.
+//! Samples and splits for `DataFrame`s.
 
 use datafusion::common::{Result, plan_err};
+use datafusion::functions::core::expr_fn::named_struct;
 use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::prelude::{DataFrame, Expr, lit};
 
@@ -17,6 +18,16 @@ impl SampleRows {
     /// A uniform sample of `size` rows without replacement, drawn anew at each run.
     pub fn new(size: usize) -> Self {
         Self(Sample::new(Method::Function, lit(size as u64)))
+    }
+
+    /// A sample of this share of the rows, or of each stratum. With replacement it may exceed 1.
+    pub fn fraction(fraction: f64) -> Self {
+        Self(Sample::new(Method::Fraction, lit(fraction)))
+    }
+
+    /// A sample of `size` rows from each group, where `size` has one value in each.
+    pub fn per_stratum(size: Expr, strata: impl IntoIterator<Item = Expr>) -> Self {
+        Self(Sample::new(Method::Function, size)).strata(strata)
     }
 
     /// Draws rows in proportion to `weight`.
@@ -51,7 +62,54 @@ impl SampleRows {
 
     /// Adds a column with each row's chance of being in the sample.
     pub fn probability_column(self, name: impl Into<String>) -> Self {
-        Self(Sample { probability_column: Some(name.into()), ..self.0 })
+        Self(Sample { added_column: Some(name.into()), ..self.0 })
+    }
+}
+
+/// The parts and the options of [`SampleDataFrame::split_rows`]. They mean what they do in SQL.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct SplitRows(Sample);
+
+impl SplitRows {
+    /// Named parts, whose shares add up to 1. The split is drawn anew at each run.
+    pub fn shares(shares: impl IntoIterator<Item = (impl Into<String>, f64)>) -> Self {
+        let fields = shares.into_iter().flat_map(|(name, share)| [lit(name.into()), lit(share)]);
+        let fields: Vec<_> = fields.collect();
+        Self(Sample::new(
+            Method::Split,
+            if fields.is_empty() { lit(0) } else { named_struct(fields) },
+        ))
+    }
+
+    /// Equal parts, numbered from 1. The split is drawn anew at each run.
+    pub fn folds(folds: usize) -> Self {
+        Self(Sample::new(Method::Split, lit(folds as u64)))
+    }
+
+    /// Gives each part its share of each group.
+    pub fn strata(self, strata: impl IntoIterator<Item = Expr>) -> Self {
+        Self(Sample { strata: strata.into_iter().collect(), ..self.0 })
+    }
+
+    /// Keeps the rows with one value of `unit` in one part.
+    pub fn unit(self, unit: Expr) -> Self {
+        Self(Sample { unit: Some(unit), ..self.0 })
+    }
+
+    /// Identifies a row by `row_id` rather than by its place, and makes the split repeatable.
+    pub fn row_id(self, row_id: Expr) -> Self {
+        Self(Sample { row_id: Some(row_id), ..self.0 })
+    }
+
+    /// Gives the same parts at each run.
+    pub fn seed(self, seed: u64) -> Self {
+        Self(Sample { seed: Some(lit(seed)), ..self.0 })
+    }
+
+    /// Names the column of parts, which is otherwise `split`.
+    pub fn split_column(self, name: impl Into<String>) -> Self {
+        Self(Sample { added_column: Some(name.into()), ..self.0 })
     }
 }
 
@@ -67,19 +125,48 @@ pub trait SampleDataFrame: private::Sealed {
     /// # Errors
     /// If the size is over 10,000,000, an expression does not fit the frame, or the options do not combine.
     fn sample_rows(self, options: SampleRows) -> Result<DataFrame>;
+
+    /// Keeps each row with this `chance`, from 0 to 1, as `TABLESAMPLE BERNOULLI` does with a
+    /// percentage. A `seed` gives the same rows at each run.
+    ///
+    /// # Errors
+    /// If the chance is not from 0 to 1.
+    fn sample_bernoulli(self, chance: f64, seed: Option<u64>) -> Result<DataFrame>;
+
+    /// Every row, with a column that names its part.
+    ///
+    /// # Errors
+    /// If the shares do not add up to 1, an expression does not fit the frame, or the options do not combine.
+    fn split_rows(self, options: SplitRows) -> Result<DataFrame>;
 }
 
 impl SampleDataFrame for DataFrame {
-    fn sample_rows(self, SampleRows(mut sample): SampleRows) -> Result<DataFrame> {
-        let (state, input) = self.into_parts();
-        if state.config_options().extensions.get::<SamplingOptions>().is_none() {
-            return plan_err!(
-                "sample_rows: call datafusion_sampling::register_all on the session before you make the DataFrame"
-            );
-        }
-        for expr in sample.expressions_mut() {
-            *expr = normalize_col(expr.clone(), &input)?;
-        }
-        Ok(DataFrame::new(state, DrawNode::sampling(input, sample)?))
+    fn sample_rows(self, options: SampleRows) -> Result<DataFrame> {
+        drawn("sample_rows", self, options.0)
     }
+
+    fn sample_bernoulli(self, chance: f64, seed: Option<u64>) -> Result<DataFrame> {
+        if !(0.0..=1.0).contains(&chance) {
+            return plan_err!("sample_bernoulli: chance is {chance}, but must be from 0 to 1");
+        }
+        let sample = Sample::new(Method::Bernoulli, lit(chance * 100.0));
+        drawn("sample_bernoulli", self, Sample { seed: seed.map(lit), ..sample })
+    }
+
+    fn split_rows(self, options: SplitRows) -> Result<DataFrame> {
+        drawn("split_rows", self, options.0)
+    }
+}
+
+fn drawn(method: &str, frame: DataFrame, mut sample: Sample) -> Result<DataFrame> {
+    let (state, input) = frame.into_parts();
+    if state.config_options().extensions.get::<SamplingOptions>().is_none() {
+        return plan_err!(
+            "{method}: call datafusion_sampling::register_all on the session before you make the DataFrame"
+        );
+    }
+    for expr in sample.expressions_mut() {
+        *expr = normalize_col(expr.clone(), &input)?;
+    }
+    Ok(DataFrame::new(state, DrawNode::sampling(input, sample)?))
 }

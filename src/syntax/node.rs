@@ -4,7 +4,6 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{DFSchema, DFSchemaRef, Result, internal_datafusion_err};
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
 
@@ -33,14 +32,12 @@ pub struct DrawNode {
     pub schema: DFSchemaRef,
 }
 
-/// The input's columns, and the probability column if there is one.
+/// The input's columns, and the column of probabilities or parts if there is one.
 pub fn output_schema(input: &LogicalPlan, sample: Option<&Sample>) -> Result<DFSchemaRef> {
     let fields = input.schema().iter().map(|(table, field)| (table.cloned(), Arc::clone(field)));
-    let probability = sample
-        .and_then(|sample| sample.probability_column.as_ref())
-        .map(|name| (None, Arc::new(Field::new(name, DataType::Float64, true))));
+    let added = sample.map(|sample| sample.added_field(input.schema())).transpose()?.flatten();
     Ok(Arc::new(DFSchema::new_with_metadata(
-        fields.chain(probability).collect(),
+        fields.chain(added.map(|field| (None, Arc::new(field)))).collect(),
         input.schema().metadata().clone(),
     )?))
 }

@@ -1,33 +1,22 @@
-//! Reads `TABLESAMPLE` and `sample_rows(...)` from SQL.
+//! Reads `TABLESAMPLE`, `sample_rows(...)` and `split_rows(...)` from SQL.
 
 use datafusion::common::{DFSchema, Result, ScalarValue, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::sql::sqlparser::ast::{
-    Expr as SqlExpr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName,
-    TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleMethod,
-    TableSampleModifier, TableSampleUnit, Value,
+    Expr as SqlExpr, FunctionArg, TableFactor, TableFunctionArgs, TableSample, TableSampleKind,
+    TableSampleMethod, TableSampleModifier, TableSampleUnit,
 };
 
+use super::form::Form;
 use super::node::DrawNode;
 use super::sample::{Method, Sample};
+use super::source::plan_source;
 use crate::functions::arguments::{Argument, Parameter};
 use crate::guards::unnest::{Reader, hide_keys};
 
-pub const SAMPLE_ROWS: &str = "sample_rows";
-const ARGUMENTS: [&str; 9] = [
-    "source",
-    "size",
-    "weight",
-    "strata",
-    "unit",
-    "row_id",
-    "seed",
-    "with_replacement",
-    "probability_column",
-];
 const FORMS: &str = "use (n ROWS), (p PERCENT), BERNOULLI (p) or SYSTEM (p), each with an optional REPEATABLE (seed)";
 
 /// A clause that no SQL gives. It marks a relation that we hand on, and so are offered again.
@@ -70,18 +59,25 @@ impl RelationPlanner for SamplePlanner {
             let sample = table_sample(*clause, input.schema(), context)?;
             return planned(DrawNode::sampling(input, sample)?, None);
         }
-        let is_ours = |name: &ObjectName| matches!(&name.0[..], [only] if only.as_ident().is_some_and(|name| name.value.eq_ignore_ascii_case(SAMPLE_ROWS)));
-        match relation {
-            TableFactor::Table { name, with_ordinality: true, .. } if is_ours(&name) => {
-                plan_err!("sample_rows: WITH ORDINALITY is not supported: use row_number() OVER ()")
+        let form = match &relation {
+            TableFactor::Table { name, .. } | TableFactor::Function { name, .. } => {
+                Form::named(name)
             }
-            TableFactor::Table { name, args: Some(args), alias, .. } if is_ours(&name) => {
-                planned(sample_rows(args.args, context)?, alias)
+            _ => None,
+        };
+        match (relation, form) {
+            (TableFactor::Table { with_ordinality: true, .. }, Some(form)) => {
+                plan_err!(
+                    "{}: WITH ORDINALITY is not supported: use row_number() OVER ()",
+                    form.name
+                )
             }
-            TableFactor::Function { name, args, alias, .. } if is_ours(&name) => {
-                planned(sample_rows(args, context)?, alias)
-            }
-            mut other => {
+            (
+                TableFactor::Table { args: Some(TableFunctionArgs { args, .. }), alias, .. }
+                | TableFactor::Function { args, alias, .. },
+                Some(form),
+            ) => planned(plan_call(form, args, context)?, alias),
+            (mut other, _) => {
                 let Some(clause) = sample_clause(&mut other) else {
                     return Ok(RelationPlanning::Original(Box::new(other)));
                 };
@@ -118,147 +114,66 @@ fn table_sample(
     Ok(sample)
 }
 
-/// Puts each argument at its place in [`ARGUMENTS`]. Only the first two may go without a name.
-fn arrange(
-    arguments: Vec<FunctionArg>,
-    context: &dyn RelationPlannerContext,
-) -> Result<[Option<SqlExpr>; 9]> {
-    let mut arranged = [const { None }; 9];
-    for (position, argument) in arguments.into_iter().enumerate() {
-        let (name, value) = match argument {
-            FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) if position < 2 => {
-                (ARGUMENTS[position].into(), value)
-            }
-            FunctionArg::Named { name, arg: FunctionArgExpr::Expr(value), .. }
-            | FunctionArg::ExprNamed {
-                name: SqlExpr::Identifier(name),
-                arg: FunctionArgExpr::Expr(value),
-                ..
-            } => (context.normalize_ident(name), value),
-            other => {
-                return plan_err!(
-                    "sample_rows: argument {} is {other}, but must be an option with its name, such as seed => 7",
-                    position + 1
-                );
-            }
-        };
-        let Some(index) = ARGUMENTS.iter().position(|known| known.eq_ignore_ascii_case(&name))
-        else {
-            return plan_err!(
-                "sample_rows: there is no option {name}. The options are {}",
-                ARGUMENTS[2..].join(", ")
-            );
-        };
-        if arranged[index].replace(value).is_some() {
-            return plan_err!("sample_rows: {name} is given twice, but must be given once");
-        }
-    }
-    Ok(arranged)
-}
-
-fn sample_rows(
+fn plan_call(
+    form: &Form,
     arguments: Vec<FunctionArg>,
     context: &mut dyn RelationPlannerContext,
 ) -> Result<LogicalPlan> {
-    let [
-        Some(source),
-        Some(size),
-        weight,
-        strata,
-        unit,
-        row_id,
-        seed,
-        with_replacement,
-        probability_column,
-    ] = arrange(arguments, context)?
-    else {
+    let (function, mut given) = (form.name, form.arrange(arguments, context)?);
+    let methods =
+        [("size", Method::Function), ("fraction", Method::Fraction), ("parts", Method::Split)];
+    let mut quantities: Vec<_> = methods
+        .into_iter()
+        .filter_map(|(name, method)| Some((method, given.remove(name)?)))
+        .collect();
+    if quantities.len() > 1 {
+        return plan_err!("{function}: size and fraction are both given, but only one may be");
+    }
+    let Some((source, (method, quantity))) = given.remove("source").zip(quantities.pop()) else {
         return plan_err!(
-            "sample_rows: the source or the size is missing. The call is sample_rows(source, size [, option => value ...])"
+            "{function}: the source or the {} is missing. The call is {}",
+            form.quantity(),
+            form.usage
         );
     };
-    let input = plan_source(source, context)?;
+    let input = plan_source(function, source, context)?;
     let mut plan = |expr: SqlExpr| context.sql_to_expr(expr, input.schema());
-    let mut sample = Sample::new(Method::Function, plan(size)?);
-    for (option, given) in [
-        (&mut sample.weight, weight),
-        (&mut sample.unit, unit),
-        (&mut sample.row_id, row_id),
-        (&mut sample.seed, seed),
+    let mut sample = Sample::new(method, plan(quantity)?);
+    for (option, name) in [
+        (&mut sample.weight, "weight"),
+        (&mut sample.unit, "unit"),
+        (&mut sample.row_id, "row_id"),
+        (&mut sample.seed, "seed"),
     ] {
-        *option = given.map(&mut plan).transpose()?;
+        *option = given.remove(name).map(&mut plan).transpose()?;
     }
-    sample.strata = match strata {
+    sample.strata = match given.remove("strata") {
         Some(SqlExpr::Tuple(strata)) => strata.into_iter().map(&mut plan).collect::<Result<_>>()?,
         single => single.into_iter().map(&mut plan).collect::<Result<_>>()?,
     };
     let refuse = |name, argument: &Argument, expected| {
-        Parameter { function: SAMPLE_ROWS, name, argument }.refuse(expected)
+        Parameter { function, name, argument }.refuse(expected)
     };
-    if let Some(given) = with_replacement {
+    if let Some(given) = given.remove("with_replacement") {
         let argument = Argument::from_logical(&plan(given)?)?;
         let Some(ScalarValue::Boolean(Some(chosen))) = argument.scalar() else {
             return Err(refuse("with_replacement", &argument, "true or false"));
         };
         sample.with_replacement = chosen;
     }
-    if let Some(given) = probability_column {
+    if let Some((option, given)) =
+        given.remove_entry("probability_column").or_else(|| given.remove_entry("split_column"))
+    {
         let argument = match given {
             SqlExpr::Identifier(name) => Argument::Varying(name.value),
             other => Argument::from_logical(&plan(other)?)?,
         };
         let name =
             argument.scalar().and_then(|name| name.try_as_str().flatten().map(str::to_owned));
-        sample.probability_column = Some(name.ok_or_else(|| {
-            refuse("probability_column", &argument, "a name in single quotes, such as 'p'")
-        })?);
+        sample.added_column =
+            Some(name.ok_or_else(|| {
+                refuse(option, &argument, "a name in single quotes, such as 'p'")
+            })?);
     }
     DrawNode::sampling(input, sample)
-}
-
-fn plan_source(source: SqlExpr, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {
-    let table = |name, args| TableFactor::Table {
-        name,
-        alias: None,
-        args,
-        with_hints: vec![],
-        version: None,
-        with_ordinality: false,
-        partitions: vec![],
-        json_path: None,
-        sample: None,
-        index_hints: vec![],
-    };
-    let name = ObjectName::from(match source {
-        SqlExpr::Nested(inner) => return plan_source(*inner, context),
-        SqlExpr::Subquery(subquery) => {
-            return context.plan(TableFactor::Derived {
-                lateral: false,
-                subquery,
-                alias: None,
-                sample: None,
-            });
-        }
-        SqlExpr::Function(Function { name, args: FunctionArguments::List(list), .. }) => {
-            return context
-                .plan(table(name, Some(TableFunctionArgs { args: list.args, settings: None })));
-        }
-        SqlExpr::Identifier(name) => vec![name],
-        SqlExpr::CompoundIdentifier(parts) => parts,
-        SqlExpr::Value(value) if matches!(value.value, Value::SingleQuotedString(_)) => {
-            vec![Ident::with_quote('\'', value.value.into_string().unwrap_or_default())]
-        }
-        other => {
-            return plan_err!(
-                "sample_rows: source is {other}, but must be a table, a view, a CTE, a quoted file path or a subquery in parentheses"
-            );
-        }
-    });
-    // This finds CTEs, and tables that the statement also names after FROM.
-    if let Ok(plan) = context.plan(table(name.clone(), None)) {
-        return Ok(plan);
-    }
-    let reference = context.object_name_to_table_reference(name)?;
-    let parts = reference.to_vec().into_iter().map(lit).collect();
-    let source = context.context_provider().get_table_function_source(SAMPLE_ROWS, parts)?;
-    LogicalPlanBuilder::scan(reference, source, None)?.build()
 }

@@ -9,6 +9,7 @@ use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_
 use datafusion::prelude::{SessionConfig, SessionContext};
 
 use crate::live::{LONG, eventually};
+use crate::quotas;
 use crate::remedies::{advice, refusal};
 use crate::repeatable::{CALLS, DATA};
 use crate::rows::{SEEDED, create_table, write_table};
@@ -187,6 +188,29 @@ async fn repeatable_queries_give_the_single_process_result() {
         b"n\n9\n"
     );
     cluster.stop_cleanly();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn quotas_and_estimates_give_the_single_process_result() {
+    let (cluster, local) = (Cluster::start(2).await, session());
+    write_table(&cluster.folder.path().join("t"), [0, 3000, 3000, 4300, 5000], 700, 40).await;
+    for ctx in [&local, &cluster.ctx] {
+        query(ctx, &create_table(&cluster.folder.path().join("t"))).await;
+    }
+    let others = [
+        "WITH s AS (SELECT * FROM split_rows(t, 3, strata => w)) SELECT count(*) FROM s a JOIN s b USING (id, split)",
+        "SELECT split, count(*) FROM split_rows((SELECT id FROM t GROUP BY id), 4) GROUP BY split",
+        "SELECT count(*) FROM split_rows((SELECT * FROM t WHERE id < 0), 4, strata => w)",
+        "SELECT w, estimate_sum(id, 0.5)['estimate'], round(estimate_avg(seeded_random(id), 0.5, g)['high'], 9) FROM t GROUP BY w",
+        "SELECT sample_overlap(distinct_sample_state(id, 50), distinct_sample_state(id * 2, 70)) FROM t",
+    ];
+    for sql in quotas::SEEDED
+        .map(|from| format!("SELECT * FROM {from}"))
+        .into_iter()
+        .chain(others.map(Into::into))
+    {
+        assert!(sorted(&cluster.ctx, &sql).await == sorted(&local, &sql).await, "{sql}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -2,6 +2,7 @@
 
 #[cfg(all(feature = "ballista", feature = "cli", unix))]
 mod cluster;
+mod estimates;
 mod estimators;
 mod fixtures;
 #[cfg(feature = "flight")]
@@ -15,6 +16,7 @@ mod network;
 mod or_count;
 mod parquet_reads;
 mod protocols;
+mod quotas;
 mod remedies;
 mod repeatable;
 mod rows;

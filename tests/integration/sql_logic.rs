@@ -54,4 +54,15 @@ macro_rules! files {
     )*};
 }
 
-files!(aggregates, aggregate_errors, states, rows, row_errors, draws, unnest, changes);
+files!(
+    aggregates,
+    aggregate_errors,
+    states,
+    rows,
+    row_errors,
+    draws,
+    unnest,
+    changes,
+    quotas,
+    estimates
+);

@@ -9,13 +9,23 @@ use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
 
 use super::drawn;
 use super::job::{Job, Way};
+use crate::functions::identity::hash_of;
 use crate::options::pushdown_is_on;
 use crate::sampler::places::Coin;
+use crate::sampler::random::Purpose;
 use crate::scan::plan::Pick;
 use crate::strategy::select::select;
 
 pub async fn plan(job: &Job<'_>, chance: f64, block_rows: u64, afterwards: &[Expr]) -> Result<Way> {
     let coin = Coin { chance, block_rows, seed: job.seed };
+    // A source that is not one table has its rows' numbers for a `row_id`.
+    if let Some(number) = job.sample.row_id.clone() {
+        let draw = hash_of(number / lit(block_rows), Purpose::Coins.key(job.seed));
+        let wins =
+            if chance < 1.0 { draw.lt(lit((chance * u64::MAX as f64) as u64)) } else { lit(true) };
+        let winners = LogicalPlanBuilder::from(job.source.clone()).filter(wins)?;
+        return Ok(Way::new(select(winners, &job.columns, lit(chance))?, "full scan"));
+    }
     // A scan of its own gets the filters that a join makes while it runs.
     let placed = job
         .placed(afterwards)

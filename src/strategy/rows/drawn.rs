@@ -15,7 +15,8 @@ pub fn path(placed: &Placed) -> &'static str {
     if placed.skips() { "only the drawn Parquet pages" } else { "drawn places" }
 }
 
-pub fn plan(job: &Job, placed: &Placed, size: usize) -> Result<Option<Way>> {
+/// `chance` is each row's, if the size was itself drawn.
+pub fn plan(job: &Job, placed: &Placed, size: usize, chance: Option<f64>) -> Result<Option<Way>> {
     let sample = job.sample;
     let is_uniform = sample.weight.is_none() && sample.strata.is_empty() && sample.row_id.is_none();
     let Some(rows) = placed.origin.rows().filter(|_| is_uniform && placed.filters.is_empty())
@@ -24,6 +25,6 @@ pub fn plan(job: &Job, placed: &Placed, size: usize) -> Result<Option<Way>> {
     };
     let pick =
         Pick::Drawn { rows, size, with_replacement: sample.with_replacement, seed: job.seed };
-    let probability = (size as f64 / rows as f64).min(1.0);
+    let probability = chance.unwrap_or((size as f64 / rows as f64).min(1.0));
     Ok(Some(Way::new(select(placed.picking(pick)?, &job.columns, lit(probability))?, path(placed))))
 }

@@ -1,20 +1,29 @@
 //! One sample of rows to plan.
 
+use std::sync::Arc;
+
 use datafusion::catalog::Session;
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err};
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Expr, LogicalPlan, ident};
+use datafusion::physical_plan::ExecutionPlan;
 
 use crate::options::pushdown_is_on;
 use crate::sampler::places::Coin;
 use crate::strategy::chain::{is_steady, reads_alike};
 use crate::strategy::inner::InnerPlanner;
 use crate::strategy::placed::{Numbering, Placed};
+use crate::strategy::placed_table::PLACE;
 use crate::strategy::select::columns_at;
 use crate::syntax::sample::{Method, Sample};
 
+pub enum Planned {
+    Logical(Box<LogicalPlan>),
+    Physical(Arc<dyn ExecutionPlan>),
+}
+
 /// A plan, and what `EXPLAIN` calls it.
 pub struct Way {
-    pub plan: LogicalPlan,
+    pub plan: Planned,
     pub path: &'static str,
     /// A coin to toss for the plan's rows.
     pub coin: Option<Coin>,
@@ -22,7 +31,11 @@ pub struct Way {
 
 impl Way {
     pub fn new(plan: LogicalPlan, path: &'static str) -> Self {
-        Self { plan, path, coin: None }
+        Self { plan: Planned::Logical(plan.into()), path, coin: None }
+    }
+
+    pub fn of_exec(plan: Arc<dyn ExecutionPlan>, path: &'static str) -> Self {
+        Self { plan: Planned::Physical(plan), path, coin: None }
     }
 }
 
@@ -30,12 +43,13 @@ pub struct Job<'a> {
     pub inner: InnerPlanner,
     pub source: &'a LogicalPlan,
     pub sample: &'a Sample,
-    /// The columns that the query uses. `None` is the probability.
+    /// The columns that the query uses. `None` is the probability, or a split's part.
     pub columns: Vec<Option<Expr>>,
     pub seed: u64,
     /// Whether the result must be a function of the rows' places.
     pub needs_places: bool,
-    read_twice: bool,
+    pub on_cluster: bool,
+    pub read_twice: bool,
 }
 
 impl<'a> Job<'a> {
@@ -53,7 +67,8 @@ impl<'a> Job<'a> {
             source,
             sample,
             columns: columns_at(source, columns),
-            seed: sample.seed()?.unwrap_or(if has_identity { 0 } else { fresh_seed }),
+            seed: sample.seed()?.or(sample.default_seed()).unwrap_or(fresh_seed),
+            on_cluster: false,
             needs_places: !has_identity && (sample.seed.is_some() || read_twice),
             read_twice,
         })
@@ -84,6 +99,24 @@ impl<'a> Job<'a> {
         Ok(())
     }
 
+    pub fn check_units_read_alike(&self) -> Result<()> {
+        if !self.is_steady()? {
+            return plan_err!(
+                "{}: unit reads the source twice, but a random function or a LIMIT without ORDER BY could change it in between. Store the source first: COPY (SELECT * FROM <source>) TO '<file>'",
+                self.sample.clause()
+            );
+        }
+        Ok(())
+    }
+
+    /// The source with places, if it has any.
+    pub async fn placed_if_possible(&self) -> Result<Option<Placed<'_>>> {
+        match self.needs_places {
+            true => self.placed(&[]).await,
+            false => Placed::of(&self.inner.state, self.source, Numbering::Any, &[]).await,
+        }
+    }
+
     /// The source with places, where they are needed or let a scan skip.
     pub async fn placed(&self, afterwards: &[Expr]) -> Result<Option<Placed<'_>>> {
         let state = &self.inner.state;
@@ -103,17 +136,28 @@ impl<'a> Job<'a> {
 
     /// What the query uses of each sampled row, over the table's columns.
     pub fn output_over(&self, placed: &Placed) -> Result<Vec<Expr>> {
-        self.columns.iter().flatten().map(|column| placed.chain.lower(column.clone())).collect()
+        self.columns
+            .iter()
+            .flatten()
+            .filter(|column| **column != ident(PLACE))
+            .map(|column| placed.chain.lower(column.clone()))
+            .collect()
     }
 
-    fn no_stable_order(&self) -> DataFusionError {
+    pub fn no_stable_order(&self) -> DataFusionError {
         let need = match (&self.sample.seed, self.sample.method) {
+            (None, _) if !self.read_twice => "a seeded sample of this one",
             (None, _) => "the query reads this sample twice, which on a cluster",
-            (Some(_), Method::Function) => "seed",
+            (Some(_), Method::Function | Method::Fraction | Method::Split) => "seed",
             (Some(_), _) => "REPEATABLE",
         };
+        let call = if self.sample.method == Method::Split {
+            "split_rows(<source>, <parts>"
+        } else {
+            "sample_rows(<source>, <size>"
+        };
         plan_datafusion_err!(
-            "{}: {need} needs to tell rows apart, but the source has no stable row order. Use sample_rows(<source>, <size>, row_id => <unique key>), or store the source in order first: COPY (SELECT * FROM <source> ORDER BY <unique key>) TO '<file>'",
+            "{}: {need} needs to tell rows apart, but the source has no stable row order. Use {call}, row_id => <unique key>), or store the source in order first: COPY (SELECT * FROM <source> ORDER BY <unique key>) TO '<file>'",
             self.sample.clause()
         )
     }

@@ -3,6 +3,7 @@
 //! | way | for |
 //! | --- | --- |
 //! | [`coin`] | `BERNOULLI` and `SYSTEM` |
+//! | [`quota`] | `split_rows`, `fraction`, and a size for each stratum |
 //! | [`units`] | `unit` |
 //! | [`drawn`] | a uniform sample of a table that is not filtered |
 //! | [`searched`](super::searched) | filters, `weight` and `row_id` |
@@ -24,11 +25,12 @@ mod coin;
 mod drawn;
 mod job;
 mod one_pass;
+mod quota;
 mod two_steps;
 mod units;
 
 pub use job::Job;
-use job::Way;
+use job::{Planned, Way};
 use one_pass::Draw;
 
 use super::placed::{Placed, place_in};
@@ -64,7 +66,7 @@ async fn by_size(job: &Job<'_>, size: usize) -> Result<Way> {
     let placed =
         if job.has_steady_options() || job.needs_places { job.placed(&[]).await? } else { None };
     if let Some(placed) = &placed {
-        if let Some(way) = drawn::plan(job, placed, size)? {
+        if let Some(way) = drawn::plan(job, placed, size, None)? {
             return Ok(way);
         }
         if let Some(way) = search(job, placed, &draw)? {
@@ -88,6 +90,7 @@ pub async fn plan(
         Amount::Share { chance, block_rows } => {
             (coin::plan(job, chance, block_rows, afterwards).await?, None)
         }
+        Amount::Quota(quota) => (quota::plan(job, quota).await?, None),
         Amount::Rows(size) => {
             let is_the_size = job.sample.strata.is_empty() && job.sample.unit.is_none();
             (by_size(job, size).await?, is_the_size.then_some(size))
@@ -99,5 +102,9 @@ pub async fn plan(
         expected_rows,
         coin: way.coin,
     };
-    Ok(SampleExec::new(job.inner.plan(&way.plan).await?, schema, summary))
+    let rows = match way.plan {
+        Planned::Logical(plan) => job.inner.plan(&plan).await?,
+        Planned::Physical(plan) => plan,
+    };
+    Ok(SampleExec::new(rows, schema, summary))
 }

@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{Column, NullEquality, Result, plan_err};
+use datafusion::common::{Column, NullEquality, Result};
 use datafusion::logical_expr::{
     Expr, ExprSchemable, JoinType, LogicalPlan, LogicalPlanBuilder, ident,
 };
@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
 use super::job::{Job, Way};
 use super::one_pass::{Draw, WINNER, stratum};
 use crate::columns::layout::has_one_spelling;
-use crate::functions::identity::Identity;
+use crate::functions::identity::hash_of;
 use crate::scan::keys::Units;
 use crate::scan::plan::Pick;
 use crate::strategy::placed_table::PROBABILITY;
@@ -51,7 +51,7 @@ fn is_columns(expr: &Expr) -> bool {
 fn by_join(job: &Job, draw: &Draw, unit: &Expr) -> Result<LogicalPlan> {
     // A join compares floats by their bits, where a sample takes 0.0 and -0.0 for one value.
     let is_plain = has_one_spelling(&unit.get_type(job.source.schema())?);
-    let identity = |unit: Expr| if is_plain { unit } else { Identity::udf().call(vec![unit]) };
+    let identity = |unit: Expr| if is_plain { unit } else { hash_of(unit, 0) };
     let keys = [identity(unit.clone())].into_iter().chain(job.sample.strata.clone());
     let probes: Vec<_> =
         keys.enumerate().map(|(index, key)| (key, format!("__sample_key_{index}"))).collect();
@@ -74,11 +74,7 @@ fn by_join(job: &Job, draw: &Draw, unit: &Expr) -> Result<LogicalPlan> {
 }
 
 pub async fn plan(job: &Job<'_>, draw: &Draw<'_>, unit: &Expr) -> Result<Way> {
-    if !job.is_steady()? {
-        return plan_err!(
-            "sample_rows: unit reads the source twice, but a random function or a LIMIT without ORDER BY could change it in between. Store the source first: COPY (SELECT * FROM <source>) TO '<file>'"
-        );
-    }
+    job.check_units_read_alike()?;
     let (rows, path) = match by_scan(job, draw, unit).await? {
         Some(rows) => (rows, "distinct keys, then their Parquet pages"),
         None => (by_join(job, draw, unit)?, "distinct keys, then their rows"),

@@ -1,0 +1,219 @@
+//! Finds the key at which each part of each stratum ends.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::execution::memory_pool::MemoryReservation;
+
+use super::census::{Census, Stratum, Weight};
+use super::keys::{ByStratum, Keys};
+use super::passes::{Counter, Passes};
+use super::rule::{KEPT, Quota, Rule};
+use super::select::{Found, Ranked, Span, Tally};
+use crate::sampler::priority::weighted_key;
+
+/// The end of one part of one stratum.
+#[derive(Clone, Copy, Debug)]
+pub struct Cut {
+    pub part: u32,
+    /// How many keys are in this part and those before it.
+    pub end: u64,
+    /// The last of those.
+    pub last: Ranked,
+}
+
+impl Cut {
+    /// Whether rows with one key lie on both sides, as they can if they share a `row_id`.
+    #[inline]
+    pub fn divides_a_tie(&self) -> bool {
+        self.last.below + self.last.equal > self.end
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Cutting {
+    /// Its ascending cuts. A key beyond them all is in no part.
+    pub cuts: Range<usize>,
+    /// A candidate's chance of being kept. With weights, the chance that any is.
+    pub chance: f64,
+}
+
+pub struct Cuts {
+    pub strata: ByStratum<Cutting>,
+    pub cuts: Vec<Cut>,
+    /// If this is set, there are no cuts.
+    pub torn_unit: Option<u64>,
+    memory: MemoryReservation,
+}
+
+/// A span that holds the last keys of some cuts.
+#[derive(Clone)]
+struct Search {
+    stratum: u64,
+    span: Span,
+    cuts: Range<usize>,
+    /// No key beyond it counts.
+    horizon: u64,
+}
+
+/// One more pass, which tallies the keys within some spans.
+struct Narrowing {
+    /// In order of stratum, and then of key.
+    searches: Arc<[Search]>,
+    strata: Arc<ByStratum<Range<usize>>>,
+    with_replacement: bool,
+    tallies: Vec<Tally>,
+    heap_bytes: usize,
+}
+
+impl Counter for Narrowing {
+    fn count(&mut self, keys: &Keys) -> Result<()> {
+        keys.for_each(|row, stratum| {
+            let Some(range) = self.strata.get(&stratum) else { return };
+            let searches = &self.searches[range.clone()];
+            let last = &searches[searches.len() - 1];
+            let horizon = if self.with_replacement || keys.weights.is_some() {
+                last.horizon.min(last.span.last())
+            } else {
+                u64::MAX
+            };
+            keys.up_to(row, horizon, self.with_replacement, |key| {
+                let index =
+                    searches.partition_point(|search| search.span.first <= key).saturating_sub(1);
+                let span = &searches[index].span;
+                if key.wrapping_sub(span.first) <= span.last() - span.first {
+                    self.tallies[range.start + index].add(span, key, &mut self.heap_bytes);
+                }
+            });
+        });
+        Ok(())
+    }
+
+    fn bytes(&self) -> usize {
+        size_of_val(&self.tallies[..]) + self.heap_bytes
+    }
+}
+
+/// A time by which `draws` have arrived, in all but one case in 10^17.
+fn horizon(draws: u64, weight: Weight) -> u64 {
+    let expected = draws as f64 + 10.0 * (draws as f64).sqrt() + 40.0;
+    weighted_key(expected / weight.multiple, weight.heaviest)
+}
+
+impl Cuts {
+    /// Adds a stratum's cuts, and gives the search for those whose keys are not yet known.
+    fn add(
+        &mut self,
+        rule: &Rule,
+        hash: u64,
+        stratum: &Stratum,
+        size: u64,
+        is_weighted: bool,
+    ) -> Search {
+        let all = stratum.candidates;
+        let kept = rule.end_of(KEPT, hash, all, size);
+        let mut ends = if rule.is_split() {
+            rule.parts(hash, all)
+        } else {
+            vec![(KEPT, kept); usize::from(kept > 0)]
+        };
+        // A weighted row's probability needs the first key outside the sample.
+        let has_threshold = is_weighted && !rule.with_replacement && (1..all).contains(&kept);
+        ends.extend(has_threshold.then_some((KEPT + 1, kept + 1)));
+        let takes_the_rest = !rule.with_replacement
+            && !has_threshold
+            && ends.last().is_some_and(|(_, end)| *end == all);
+
+        let first = self.cuts.len();
+        let unknown = Ranked { key: u64::MAX, below: 0, equal: 0 };
+        self.cuts.extend(ends.into_iter().map(|(part, end)| Cut { part, end, last: unknown }));
+        let chance = match rule.quota {
+            Quota::Fraction(fraction) if is_weighted => (fraction * all as f64).min(1.0),
+            Quota::Fraction(fraction) => fraction,
+            _ if is_weighted => 1.0,
+            _ => kept as f64 / all as f64,
+        };
+        self.strata.insert(hash, Cutting { cuts: first..self.cuts.len(), chance });
+        Search {
+            stratum: hash,
+            span: Span::ALL,
+            cuts: first..self.cuts.len() - usize::from(takes_the_rest),
+            horizon: if rule.with_replacement { horizon(kept, stratum.weight) } else { u64::MAX },
+        }
+    }
+
+    /// Settles the cuts that a tally shows, and adds narrower searches for the others.
+    fn settle(&mut self, search: &Search, mut tally: Tally, next: &mut Vec<Search>) -> Result<()> {
+        tally.sort();
+        for index in search.cuts.clone() {
+            let found = tally.find(&search.span, self.cuts[index].end - 1);
+            match found.ok_or_else(|| exec_datafusion_err!("the source of a sample or a split changed while it was read: run the query again"))? {
+                Found::Key(last) => self.cuts[index].last = last,
+                Found::Within(span) => match next.last_mut() {
+                    Some(last) if last.stratum == search.stratum && last.span == span => last.cuts.end = index + 1,
+                    _ => next.push(Search { span, cuts: index..index + 1, ..search.clone() }),
+                },
+            }
+        }
+        Ok(())
+    }
+
+    async fn narrow(&mut self, mut searches: Vec<Search>, passes: &Passes) -> Result<Vec<Search>> {
+        if searches.iter().map(|search| search.span.room).sum::<u64>() > passes.room_for_keys() {
+            searches.iter_mut().for_each(|search| search.span.room = Span::ALL.room);
+        }
+        let mut strata = ByStratum::<Range<usize>>::default();
+        for (index, search) in searches.iter().enumerate() {
+            strata.entry(search.stratum).or_insert(index..index).end = index + 1;
+        }
+        let (searches, strata): (Arc<[Search]>, _) = (searches.into(), Arc::new(strata));
+        let narrowing = || Narrowing {
+            searches: Arc::clone(&searches),
+            strata: Arc::clone(&strata),
+            with_replacement: passes.rule.with_replacement,
+            tallies: vec![Tally::default(); searches.len()],
+            heap_bytes: 0,
+        };
+        let (mut partitions, _memory) = passes.make(narrowing).await?;
+        let mut next = vec![];
+        for (index, search) in searches.iter().enumerate() {
+            let mut tally = Tally::default();
+            for partition in &mut partitions {
+                tally.merge(&search.span, std::mem::take(&mut partition.tallies[index]));
+            }
+            self.settle(search, tally, &mut next)?;
+        }
+        Ok(next)
+    }
+
+    pub async fn find(passes: &Passes, is_weighted: bool) -> Result<Self> {
+        let rule = &passes.rule;
+        let (partitions, memory) = passes.make(|| Census::new(rule.with_replacement)).await?;
+        let mut partitions = partitions.into_iter();
+        let first = partitions.next().unwrap_or_default();
+        let census = partitions.try_fold(first, Census::merge)?;
+        let mut found = Self {
+            strata: ByStratum::default(),
+            cuts: vec![],
+            torn_unit: census.torn_unit,
+            memory: passes.reservation(),
+        };
+        let mut searches = vec![];
+        for (hash, stratum) in census.strata.into_iter().filter(|_| census.torn_unit.is_none()) {
+            let size = census.sizes.get(&hash).map_or(0, |(size, _)| *size);
+            let search = found.add(rule, hash, &stratum, size, is_weighted);
+            if !rule.with_replacement {
+                found.settle(&search, stratum.tally, &mut searches)?;
+            } else if !search.cuts.is_empty() {
+                searches.push(search);
+            }
+        }
+        drop(memory);
+        found.memory.try_resize(found.strata.allocation_size() + size_of_val(&found.cuts[..]))?;
+        while !searches.is_empty() {
+            searches = found.narrow(searches, passes).await?;
+        }
+        Ok(found)
+    }
+}

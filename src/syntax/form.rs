@@ -1,0 +1,93 @@
+//! The arguments that `sample_rows` and `split_rows` take.
+
+use std::collections::HashMap;
+
+use datafusion::common::{Result, plan_err};
+use datafusion::logical_expr::planner::RelationPlannerContext;
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgExpr, ObjectName};
+
+#[derive(Debug)]
+pub struct Form {
+    pub name: &'static str,
+    pub usage: &'static str,
+    /// Only the first two may go without a name.
+    arguments: &'static [&'static str],
+}
+
+pub static SAMPLE_ROWS: Form = Form {
+    name: "sample_rows",
+    usage: "sample_rows(source, size [, option => value ...])",
+    arguments: &[
+        "source",
+        "size",
+        "weight",
+        "strata",
+        "unit",
+        "row_id",
+        "seed",
+        "with_replacement",
+        "probability_column",
+        "fraction",
+    ],
+};
+
+pub static SPLIT_ROWS: Form = Form {
+    name: "split_rows",
+    usage: "split_rows(source, parts [, option => value ...]), where parts is {train: 0.8, test: 0.2} or a number of folds",
+    arguments: &["source", "parts", "strata", "unit", "row_id", "seed", "split_column"],
+};
+
+pub static FORMS: [&Form; 2] = [&SAMPLE_ROWS, &SPLIT_ROWS];
+
+impl Form {
+    pub fn named(name: &ObjectName) -> Option<&'static Self> {
+        let [only] = &name.0[..] else { return None };
+        FORMS.into_iter().find(|form| {
+            only.as_ident().is_some_and(|name| name.value.eq_ignore_ascii_case(form.name))
+        })
+    }
+
+    /// The name of the argument that says how much to draw.
+    pub fn quantity(&self) -> &str {
+        self.arguments[1]
+    }
+
+    /// A call's arguments by their names.
+    pub fn arrange(
+        &self,
+        arguments: Vec<FunctionArg>,
+        context: &dyn RelationPlannerContext,
+    ) -> Result<HashMap<&'static str, SqlExpr>> {
+        let (function, mut arranged) = (self.name, HashMap::new());
+        for (position, argument) in arguments.into_iter().enumerate() {
+            let (name, value) = match argument {
+                FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) if position < 2 => {
+                    (self.arguments[position].into(), value)
+                }
+                FunctionArg::Named { name, arg: FunctionArgExpr::Expr(value), .. }
+                | FunctionArg::ExprNamed {
+                    name: SqlExpr::Identifier(name),
+                    arg: FunctionArgExpr::Expr(value),
+                    ..
+                } => (context.normalize_ident(name), value),
+                other => {
+                    return plan_err!(
+                        "{function}: argument {} is {other}, but must be an option with its name, such as seed => 7",
+                        position + 1
+                    );
+                }
+            };
+            let Some(known) = self.arguments.iter().find(|known| known.eq_ignore_ascii_case(&name))
+            else {
+                return plan_err!(
+                    "{function}: there is no option {name}. The options are {}",
+                    self.arguments[2..].join(", ")
+                );
+            };
+            if arranged.insert(*known, value).is_some() {
+                return plan_err!("{function}: {name} is given twice, but must be given once");
+            }
+        }
+        Ok(arranged)
+    }
+}
