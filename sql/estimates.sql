@@ -16,8 +16,8 @@ FROM (SELECT value, CASE WHEN value % 2 = 0 THEN 0 ELSE value * 7919 % 30011 END
 SELECT country, round(served['low']) AS low, truth, round(served['high']) AS high
 FROM (SELECT country, estimate_sum(bytes, p) AS served
       FROM sample_rows(visits, 2000, weight => bytes, probability_column => 'p', seed => 1)
-      GROUP BY country)
-JOIN (SELECT country, sum(bytes) AS truth FROM visits GROUP BY country) USING (country)
+      GROUP BY country) AS estimated
+JOIN (SELECT country, sum(bytes) AS truth FROM visits GROUP BY country) AS counted USING (country)
 ORDER BY country;
 
 -- Failed visits, from every row of a tenth of the visitors. Visitor 0 stands for all who are unknown.
@@ -33,7 +33,7 @@ SELECT estimate_avg(item['value']['age'], item['probability']) AS age,
 FROM (SELECT unnest(sample_items(distinct_sample_state(struct(visitor AS id, age AS age), 2000))) AS item
       FROM visits);
 
--- How many of January's visitors came back in February?
-SELECT sample_overlap(distinct_sample_state(visitor, 2000) FILTER (WHERE at < '2026-02-01'),
-                      distinct_sample_state(visitor, 2000) FILTER (WHERE at >= '2026-02-01')) AS overlap
+-- How many of the first ten days' visitors came back in the next ten?
+SELECT sample_overlap(distinct_sample_state(visitor, 2000) FILTER (WHERE at < '2026-01-11'),
+                      distinct_sample_state(visitor, 2000) FILTER (WHERE at BETWEEN '2026-01-11' AND '2026-01-21')) AS overlap
 FROM visits;

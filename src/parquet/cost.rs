@@ -1,5 +1,5 @@
 //! What reading some columns takes, in nanoseconds of one core, as far as the footers suggest.
-//! Only the ratios matter. They were fitted on TPC-H files of four writers.
+//! Only the ratios matter. They are rough, and `benches/files.py` checks the choices that they make.
 
 use datafusion::parquet::basic::{Compression, Type};
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
@@ -18,6 +18,8 @@ const PER_FETCHED_BYTE: f64 = 1.0;
 /// Common writers end a page at about this many rows or bytes.
 const PAGE_ROWS: f64 = 20_000.0;
 const PAGE_BYTES: f64 = 1e6;
+/// The 8-byte values in a Snappy block.
+const BLOCK_ROWS: f64 = 8192.0;
 
 /// Each field but the last three is for one row of the table, over all the columns.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
@@ -32,6 +34,9 @@ pub struct Cost {
     /// Paid up to the last row that is needed of each page.
     #[prost(double, tag = "4")]
     page_prefix: f64,
+    /// Paid for each Snappy block that holds a row, where the other blocks are passed over.
+    #[prost(double, tag = "10")]
+    block: f64,
     /// Paid in full for each page that holds a row.
     #[prost(double, tag = "5")]
     page: f64,
@@ -95,6 +100,7 @@ impl Cost {
             all: sum.all / rows,
             dictionary_prefix: sum.dictionary_prefix / rows,
             page_prefix: sum.page_prefix / rows,
+            block: sum.block / rows,
             page: sum.page / rows,
             row_group: sum.row_group / rows,
             pages: sum.pages / sum.bytes.max(1.0) * count / rows,
@@ -118,6 +124,7 @@ impl Cost {
         if is_supported(chunk) {
             self.dictionary_prefix += unpacking * share * dictionary;
             self.page_prefix += unpacking * share * (1.0 - dictionary);
+            self.block += if share < 1.0 { unpacking * (1.0 - dictionary) } else { 0.0 };
         } else {
             whole += unpacking + decoding / 2.0;
         }
@@ -143,6 +150,7 @@ impl Cost {
         let per_page = picks / (self.pages * rows as f64).max(1.0);
         let per_row = self.dictionary_prefix * prefix(picks)
             + self.page_prefix * prefix(per_page)
+            + self.block * touched(picks * BLOCK_ROWS / rows as f64)
             + self.page * touched(per_page)
             + self.row_group * touched(picks);
         rows as f64 * per_row + self.per_row_group * touched(picks) + picks * self.per_pick

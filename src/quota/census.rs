@@ -111,6 +111,17 @@ impl Counter for Census {
         if let Some(sizes) = keys.batch.column_by_name(SIZE) {
             self.note_sizes(keys, sizes)?;
         }
+        if keys.are_draws(self.with_replacement) {
+            for (row, draw) in keys.draws.iter().enumerate() {
+                let stratum = match self.strata.get_mut(&keys.stratum(row)) {
+                    Some(known) => known,
+                    None => self.strata.entry(keys.stratum(row)).or_default(),
+                };
+                stratum.candidates += 1;
+                stratum.tally.add(&Span::ALL, *draw, &mut self.heap_bytes);
+            }
+            return Ok(());
+        }
         keys.for_each(|row, stratum| {
             let stratum = self.strata.entry(stratum).or_default();
             stratum.candidates += 1;

@@ -11,6 +11,8 @@ use super::keys::{ByStratum, Keys};
 use super::passes::{Counter, Passes};
 use super::rule::{KEPT, Quota, Rule};
 use super::select::{Found, Ranked, Span, Tally};
+use super::shortcut::Shortcut;
+use crate::sampler::masks::{for_each_row, mask_of};
 use crate::sampler::priority::weighted_key;
 
 /// The end of one part of one stratum.
@@ -62,31 +64,38 @@ struct Narrowing {
     /// In order of stratum, and then of key.
     searches: Arc<[Search]>,
     strata: Arc<ByStratum<Range<usize>>>,
+    /// Whether a key may be in any span.
+    is_near: Arc<Shortcut<bool>>,
     with_replacement: bool,
     tallies: Vec<Tally>,
     heap_bytes: usize,
 }
 
+impl Narrowing {
+    #[inline(always)]
+    fn count_row(&mut self, keys: &Keys, row: usize) {
+        let Some(range) = self.strata.get(&keys.stratum(row)) else { return };
+        let searches = &self.searches[range.clone()];
+        let last = &searches[searches.len() - 1];
+        keys.up_to(row, last.horizon.min(last.span.last()), self.with_replacement, |key| {
+            let index =
+                searches.partition_point(|search| search.span.first <= key).saturating_sub(1);
+            let span = &searches[index].span;
+            if (span.first..=span.last()).contains(&key) {
+                self.tallies[range.start + index].add(span, key, &mut self.heap_bytes);
+            }
+        });
+    }
+}
+
 impl Counter for Narrowing {
     fn count(&mut self, keys: &Keys) -> Result<()> {
-        keys.for_each(|row, stratum| {
-            let Some(range) = self.strata.get(&stratum) else { return };
-            let searches = &self.searches[range.clone()];
-            let last = &searches[searches.len() - 1];
-            let horizon = if self.with_replacement || keys.weights.is_some() {
-                last.horizon.min(last.span.last())
-            } else {
-                u64::MAX
-            };
-            keys.up_to(row, horizon, self.with_replacement, |key| {
-                let index =
-                    searches.partition_point(|search| search.span.first <= key).saturating_sub(1);
-                let span = &searches[index].span;
-                if key.wrapping_sub(span.first) <= span.last() - span.first {
-                    self.tallies[range.start + index].add(span, key, &mut self.heap_bytes);
-                }
-            });
-        });
+        if keys.are_draws(self.with_replacement) {
+            let near = mask_of(&keys.draws, &keys.draws, |draw, _| self.is_near.get(draw));
+            for_each_row(&near, |row| self.count_row(keys, row));
+        } else {
+            keys.for_each(|row, _| self.count_row(keys, row));
+        }
         Ok(())
     }
 
@@ -163,14 +172,18 @@ impl Cuts {
         if searches.iter().map(|search| search.span.room).sum::<u64>() > passes.room_for_keys() {
             searches.iter_mut().for_each(|search| search.span.room = Span::ALL.room);
         }
-        let mut strata = ByStratum::<Range<usize>>::default();
+        let (mut strata, mut is_near) =
+            (ByStratum::<Range<usize>>::default(), Shortcut::filled(false));
         for (index, search) in searches.iter().enumerate() {
             strata.entry(search.stratum).or_insert(index..index).end = index + 1;
+            is_near.slots(search.span.first..=search.span.last()).fill(true);
         }
+        let is_near = Arc::new(is_near);
         let (searches, strata): (Arc<[Search]>, _) = (searches.into(), Arc::new(strata));
         let narrowing = || Narrowing {
             searches: Arc::clone(&searches),
             strata: Arc::clone(&strata),
+            is_near: Arc::clone(&is_near),
             with_replacement: passes.rule.with_replacement,
             tallies: vec![Tally::default(); searches.len()],
             heap_bytes: 0,

@@ -14,10 +14,33 @@ use parking_lot::Mutex;
 use super::cuts::{Cut, Cuts};
 use super::keys::{Keys, Position};
 use super::rule::{KEPT, Quota, Rule};
+use super::shortcut::{MAX_STRATA, Shortcut};
 use crate::columns::hash::hash_column;
 use crate::columns::layout::copy_rows;
+use crate::sampler::masks::{for_each_row, mask_of};
 use crate::sampler::priority::weighted_chance;
 use crate::scan::rows::batch_of;
+
+const UNSURE: u32 = u32::MAX;
+
+/// For each key's top bits, its part if all the strata agree on it and none has a cut there.
+fn shortcut(cuts: &Cuts) -> Shortcut<u32> {
+    let mut common = Shortcut::filled(UNSURE);
+    for (index, cutting) in
+        cuts.strata.values().enumerate().filter(|_| cuts.strata.len() <= MAX_STRATA)
+    {
+        let (mut own, cuts) = (Shortcut::filled(KEPT + 1), &cuts.cuts[cutting.cuts.clone()]);
+        let firsts = [0].into_iter().chain(cuts.iter().map(|cut| cut.last.key));
+        cuts.iter()
+            .zip(firsts)
+            .for_each(|(cut, first)| own.slots(first..=cut.last.key).fill(cut.part));
+        cuts.iter().for_each(|cut| own.slots(cut.last.key..=cut.last.key).fill(UNSURE));
+        for (common, own) in common.slots(0..=u64::MAX).iter_mut().zip(own.slots(0..=u64::MAX)) {
+            *common = if index == 0 || common == own { *own } else { UNSURE };
+        }
+    }
+    common
+}
 
 /// Rows of a batch, each with its part and how many times it comes back.
 pub struct Hand {
@@ -39,6 +62,8 @@ struct Tied {
 pub struct Dealer {
     rule: Rule,
     cuts: Cuts,
+    /// A part, or [`UNSURE`].
+    shortcut: Shortcut<u32>,
     names: Option<StringViewArray>,
     /// The output's columns, by their indices in the input. `None` is the part or the probability.
     columns: Vec<Option<usize>>,
@@ -47,13 +72,19 @@ pub struct Dealer {
 }
 
 impl Hand {
-    fn new(keys: Keys, capacity: usize) -> Self {
-        Self {
-            keys,
-            rows: Vec::with_capacity(capacity),
-            parts: Vec::with_capacity(capacity),
-            copies: vec![],
-            given: 0,
+    fn new(keys: Keys) -> Self {
+        Self { keys, rows: vec![], parts: vec![], copies: vec![], given: 0 }
+    }
+
+    /// Takes a part for each row. One that is still [`UNSURE`] is left out.
+    fn add_all(&mut self, rule: &Rule, parts: Vec<u32>) {
+        let last = if rule.is_split() { UNSURE - 1 } else { KEPT };
+        if parts.iter().fold(0, |greatest, part| greatest.max(*part)) <= last {
+            (self.rows, self.parts) = ((0..parts.len() as u32).collect(), parts);
+        } else {
+            for_each_row(&mask_of(&parts, &parts, |part, _| part <= last), |row| {
+                self.add(rule, row, parts[row])
+            });
         }
     }
 
@@ -100,12 +131,36 @@ impl Dealer {
         };
         Self {
             rule,
+            shortcut: shortcut(&cuts),
             cuts,
             names,
             columns,
             schema,
             tied: Mutex::new(Tied { batches: vec![], cuts: vec![], memory }),
         }
+    }
+
+    /// Calls `give` with the part of each of a row's keys, or else notes the row and its cut as `tied`.
+    #[inline(always)]
+    fn deal_row(
+        &self,
+        keys: &Keys,
+        row: usize,
+        tied: &mut (Vec<u32>, Vec<usize>),
+        mut give: impl FnMut(u32),
+    ) {
+        let Some(cutting) = self.cuts.strata.get(&keys.stratum(row)) else { return };
+        let cuts = &self.cuts.cuts[cutting.cuts.clone()];
+        let Some(last) = cuts.last() else { return };
+        keys.up_to(row, last.last.key, self.rule.with_replacement, |key| {
+            let index = cuts.partition_point(|cut| cut.last.key < key);
+            if cuts[index].last.key == key && cuts[index].divides_a_tie() {
+                tied.0.push(row as u32);
+                tied.1.push(cutting.cuts.start + index);
+            } else {
+                give(cuts[index].part);
+            }
+        });
     }
 
     pub fn deal(&self, keys: Keys) -> Result<Hand> {
@@ -117,22 +172,21 @@ impl Dealer {
                 keys.label(row)
             );
         }
-        let capacity = if self.rule.is_split() { keys.draws.len() } else { 0 };
-        let (mut hand, mut tied) = (Hand::new(keys.clone(), capacity), (vec![], vec![]));
-        keys.for_each(|row, stratum| {
-            let Some(cutting) = self.cuts.strata.get(&stratum) else { return };
-            let cuts = &self.cuts.cuts[cutting.cuts.clone()];
-            let Some(last) = cuts.last() else { return };
-            keys.up_to(row, last.last.key, self.rule.with_replacement, |key| {
-                let index = cuts.partition_point(|cut| cut.last.key < key);
-                if cuts[index].last.key == key && cuts[index].divides_a_tie() {
-                    tied.0.push(row as u32);
-                    tied.1.push(cutting.cuts.start + index);
-                } else {
-                    hand.add(&self.rule, row, cuts[index].part);
-                }
+        let mut tied = (vec![], vec![]);
+        let mut hand = Hand::new(keys.clone());
+        if keys.are_draws(self.rule.with_replacement) {
+            let mut parts: Vec<_> =
+                keys.draws.iter().map(|draw| self.shortcut.get(*draw)).collect();
+            let unsure = mask_of(&parts, &parts, |part, _| part == UNSURE);
+            for_each_row(&unsure, |row| {
+                self.deal_row(&keys, row, &mut tied, |part| parts[row] = part)
             });
-        });
+            hand.add_all(&self.rule, parts);
+        } else {
+            keys.for_each(|row, _| {
+                self.deal_row(&keys, row, &mut tied, |part| hand.add(&self.rule, row, part))
+            });
+        }
         if !tied.0.is_empty() {
             let rows = UInt32Array::from(tied.0);
             let columns = keys
@@ -169,7 +223,7 @@ impl Dealer {
                     cuts.get(cuts.partition_point(|cut| cut.end <= rank)).map(|cut| cut.part);
             }
         }
-        let mut hand = Hand::new(keys, parts.len());
+        let mut hand = Hand::new(keys);
         parts
             .into_iter()
             .enumerate()

@@ -24,8 +24,8 @@ use super::deal::Dealer;
 use super::keys::{Keys, Position, WEIGHT};
 use super::passes::Passes;
 use super::rule::Rule;
-use super::spool::Batches;
 use crate::scan::sample_exec::show_facts;
+use crate::scan::spool::Batches;
 
 #[derive(Clone, Debug)]
 pub struct Dealing {

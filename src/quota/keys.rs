@@ -38,10 +38,12 @@ impl Hasher for Hashed {
         bytes.iter().for_each(|byte| self.0 = fold(self.0, (*byte).into()));
     }
 
+    #[inline]
     fn write_u64(&mut self, hash: u64) {
         self.0 = hash;
     }
 
+    #[inline]
     fn finish(&self) -> u64 {
         self.0
     }
@@ -108,18 +110,24 @@ impl Keys {
     }
 
     /// Calls `visit` with each row that is a candidate, and its stratum.
-    #[inline]
+    #[inline(always)]
     pub fn for_each(&self, mut visit: impl FnMut(usize, u64)) {
-        let visit = |row| visit(row, self.stratum(row));
-        match &self.live {
-            Some(live) => live.valid_indices().for_each(visit),
-            None => (0..self.draws.len()).for_each(visit),
+        let live = self.live.as_ref().filter(|live| live.null_count() > 0);
+        for row in 0..self.draws.len() {
+            if live.is_none_or(|live| live.is_valid(row)) {
+                visit(row, self.stratum(row));
+            }
         }
     }
 
     #[inline]
     pub fn weight(&self, row: usize) -> f64 {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
+    }
+
+    /// Whether every row is a candidate whose only key is its draw.
+    pub fn are_draws(&self, with_replacement: bool) -> bool {
+        self.weights.is_none() && !with_replacement
     }
 
     /// The row's key without replacement.
@@ -132,10 +140,10 @@ impl Keys {
     }
 
     /// Calls `visit` with each of the row's keys that is at most `last`.
-    #[inline]
+    #[inline(always)]
     pub fn up_to(&self, row: usize, last: u64, with_replacement: bool, mut visit: impl FnMut(u64)) {
         let (draw, weight) = (self.draws[row], self.weight(row));
-        if self.weights.is_none() && !with_replacement {
+        if self.are_draws(with_replacement) {
             if draw <= last {
                 visit(draw);
             }

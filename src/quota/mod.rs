@@ -6,9 +6,10 @@
 //! 1. A [`census`] of the [`keys`] counts each label's rows, and the [`rule`] turns a count into the
 //!    rank at which `train` ends.
 //! 2. [`cuts`] finds the key of that rank. It [`select`]s in a few passes, without holding the keys.
-//! 3. The rows are read, and each is [`deal`]t to a part by comparing its key with its label's cut.
+//! 3. The rows are read, and each is [`deal`]t to a part by comparing its key with its label's cut,
+//!    unless a [`shortcut`] knows its part already.
 //!
-//! [`exec`] runs these. A source that cannot be read again goes through a [`spool`].
+//! [`exec`] runs these. A source that cannot be read again goes through a spool.
 
 mod census;
 mod cuts;
@@ -18,4 +19,4 @@ pub(crate) mod keys;
 mod passes;
 pub(crate) mod rule;
 mod select;
-mod spool;
+mod shortcut;

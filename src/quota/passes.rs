@@ -15,7 +15,7 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::keys::{Keys, Position};
 use super::rule::Rule;
-use super::spool::{Batches, Spool, budget};
+use crate::scan::spool::{Batches, Spool, budget};
 use crate::scan::stretch::spawned;
 
 /// What one partition learns in one pass.

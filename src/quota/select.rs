@@ -21,10 +21,12 @@ pub struct Span {
 impl Span {
     pub const ALL: Self = Self { first: 0, bits: 64, below: 0, room: BUCKETS as u64 };
 
+    #[inline]
     pub fn last(&self) -> u64 {
         self.first | u64::MAX >> (64 - self.bits)
     }
 
+    #[inline]
     fn bucket_bits(&self) -> u32 {
         self.bits.saturating_sub(BUCKET_BITS)
     }
@@ -64,7 +66,7 @@ impl Default for Tally {
 
 impl Tally {
     /// Keeps `bytes` up to date with the memory that it holds.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, span: &Span, key: u64, bytes: &mut usize) {
         match self {
             Self::Counts(counts) => counts[span.bucket(key)] += 1,

@@ -110,7 +110,7 @@ impl<E: Entry> Pool<E> {
             && time >= window_start(horizon.latest, width)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, group: usize, entry: E, rule: &Rule) {
         if E::FULL && rule.width.is_some() {
             let latest = &mut self.horizons[group].latest;
@@ -140,9 +140,12 @@ impl<E: Entry> Pool<E> {
             self.bins.resize(self.groups().div_ceil(GROUPS_PER_BIN), vec![]);
         }
         let bin = &mut self.bins[group / GROUPS_PER_BIN];
-        let capacity = bin.capacity();
+        if bin.len() == bin.capacity() {
+            self.bin_capacity -= bin.capacity();
+            bin.reserve(1);
+            self.bin_capacity += bin.capacity();
+        }
         bin.push((group as u32, entry));
-        self.bin_capacity += bin.capacity() - capacity;
         self.deferred += 1;
     }
 

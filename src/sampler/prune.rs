@@ -118,35 +118,41 @@ pub fn stair_of(key: u64) -> usize {
 /// Up to this many entries, counting each key's rank beats a selection that branches.
 const FEW: usize = 32;
 
+/// A key's high half, as a signed number in the same order: every vector unit can compare those.
+#[inline(always)]
+fn high_half(key: u64) -> i32 {
+    (key >> 32) as i32 ^ i32::MIN
+}
+
 vectorized! {
-    /// The `keep`-th smallest of the first `count` keys, unless the next ties with it.
-    fn nth_key(keys: &[u64; FEW], count: usize, keep: usize) -> Option<u64> {
-        let mut at_most = [0u64; FEW];
-        for key in &keys[..count] {
-            for (at_most, other) in at_most.iter_mut().zip(keys) {
-                *at_most += u64::from(key <= other);
+    /// The `keep`-th smallest of the first `count` halves, unless the next ties with it.
+    fn nth_half(halves: &[i32; FEW], count: usize, keep: usize) -> Option<i32> {
+        let mut at_most = [count as i32; FEW];
+        for half in &halves[..count] {
+            for (at_most, other) in at_most.iter_mut().zip(halves) {
+                *at_most -= i32::from(half > other);
             }
         }
-        let mut found = u64::MAX;
-        for (at_most, key) in at_most.iter().zip(keys) {
-            found = found.min(if *at_most == keep as u64 { *key } else { u64::MAX });
+        let mut found = i32::MAX;
+        for (at_most, half) in at_most.iter().zip(halves) {
+            found = found.min(if *at_most == keep as i32 { *half } else { i32::MAX });
         }
-        (found < u64::MAX).then_some(found)
+        (found < i32::MAX).then_some(found)
     }
 }
 
 /// Moves the `keep` first in draw order to the front, and returns the largest of their keys.
 pub fn select_smallest<E: Entry>(entries: &mut [E], keep: usize) -> u64 {
     if entries.len() <= FEW {
-        let mut keys = [u64::MAX; FEW];
-        keys.iter_mut().zip(&*entries).for_each(|(key, entry)| *key = entry.key());
-        if let Some(bound) = nth_key(&keys, entries.len(), keep) {
+        let mut halves = [i32::MAX; FEW];
+        halves.iter_mut().zip(&*entries).for_each(|(half, entry)| *half = high_half(entry.key()));
+        if let Some(bound) = nth_half(&halves, entries.len(), keep) {
             let mut kept = 0;
             for index in 0..entries.len() {
                 entries[kept] = entries[index];
-                kept += usize::from(keys[index] <= bound);
+                kept += usize::from(halves[index] <= bound);
             }
-            return bound;
+            return entries[..keep].iter().fold(0, |largest, entry| largest.max(entry.key()));
         }
     }
     entries.select_nth_unstable_by_key(keep - 1, E::rank).1.key()

@@ -3,13 +3,14 @@
 //! Where every row of a chunk uses the dictionary, only an entry can pass the threshold. A writer
 //! may store entries that no row uses, so each newcomer is confirmed in the data pages.
 
-use std::collections::BTreeSet;
+use std::collections::BinaryHeap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, UInt64Array};
 use datafusion::arrow::compute::filter;
 use datafusion::common::Result;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
+use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::blocks::Columns;
@@ -27,8 +28,27 @@ pub struct DistinctDraw {
     pub keep: usize,
 }
 
-/// The `keep` lowest hashes of the values that have been given, for each draw.
-pub struct Given(Vec<(DistinctDraw, Mutex<BTreeSet<u64>>)>);
+/// The `keep` lowest hashes of the values that have been given, held twice over.
+#[derive(Default)]
+struct Lowest {
+    set: HashSet<u64>,
+    heap: BinaryHeap<u64>,
+}
+
+impl Lowest {
+    fn add(&mut self, hash: u64, keep: usize) {
+        if self.set.insert(hash) {
+            self.heap.push(hash);
+        }
+        if self.heap.len() > keep
+            && let Some(highest) = self.heap.pop()
+        {
+            self.set.remove(&highest);
+        }
+    }
+}
+
+pub struct Given(Vec<(DistinctDraw, Mutex<Lowest>)>);
 
 impl Given {
     pub fn new(draws: &[DistinctDraw]) -> Self {
@@ -40,10 +60,14 @@ impl Given {
         let mut flags = vec![false; values.len()];
         for (draw, given) in &self.0 {
             let (hashes, given) = (hash_column(values, draw.seed)?, given.lock());
-            let bound =
-                given.last().copied().filter(|_| given.len() >= draw.keep).unwrap_or(u64::MAX);
+            let bound = given
+                .heap
+                .peek()
+                .copied()
+                .filter(|_| given.heap.len() >= draw.keep)
+                .unwrap_or(u64::MAX);
             masks::for_each_row(&masks::within(&hashes, bound), |row| {
-                flags[row] |= !given.contains(&hashes[row])
+                flags[row] |= !given.set.contains(&hashes[row])
             });
         }
         Ok(flags)
@@ -51,13 +75,8 @@ impl Given {
 
     fn add(&self, values: &dyn Array) -> Result<()> {
         for (draw, given) in &self.0 {
-            let mut hashes = hash_column(values, draw.seed)?;
-            hashes.sort_unstable();
-            let mut given = given.lock();
-            given.extend(hashes.into_iter().take(draw.keep));
-            while given.len() > draw.keep {
-                given.pop_last();
-            }
+            let (hashes, mut given) = (hash_column(values, draw.seed)?, given.lock());
+            hashes.into_iter().for_each(|hash| given.add(hash, draw.keep));
         }
         Ok(())
     }

@@ -10,7 +10,8 @@
 //!
 //! The plan above is the one that would sample the whole table, so a scan only has to give every
 //! row that can win. [`keys`], [`dictionaries`] and [`recent`] do that for units, distinct values and
-//! windows. [`sample_exec`] is the top of each sample, and [`shared`] keeps one that is read twice.
+//! windows. [`sample_exec`] is the top of each sample, and [`shared`] keeps one that is read twice
+//! in a [`spool`].
 
 pub(crate) mod blocks;
 pub(crate) mod contest;
@@ -25,4 +26,5 @@ pub(crate) mod rows;
 pub(crate) mod sample_exec;
 pub(crate) mod search;
 pub(crate) mod shared;
+pub(crate) mod spool;
 pub(crate) mod stretch;

@@ -26,6 +26,8 @@ const MAX_ROUNDS: usize = 4;
 const WORST_CASE: f64 = 1.06;
 /// A way is taken only if it is expected to cost at most this share of the next best.
 const WORTHWHILE: f64 = 0.85;
+/// If probes fail, each row is still numbered and hashed, which shows where rows are this cheap.
+const LEAST_ROW_COST_FOR_A_TRY: f64 = 11.0;
 
 #[derive(Clone, Debug)]
 pub struct Search {
@@ -100,9 +102,12 @@ impl Search {
     /// Whether it can beat one pass over blocks of these sizes, if all goes well.
     pub fn may_pay(&self, rows: impl Iterator<Item = u64> + Clone, wanted: &Columns) -> bool {
         let costs = self.costs(rows.clone(), wanted);
-        let probes = self.deciding.cost.of_some_and_all(rows.clone(), 2.0 * self.keep()).0
-            + HASH_COST * rows.sum::<u64>() as f64;
-        costs.scan_pays() || self.can_probe() && probes < costs.most_for_a_round()
+        let all = rows.clone().sum::<u64>() as f64;
+        let probes =
+            self.deciding.cost.of_some_and_all(rows, 2.0 * self.keep()).0 + HASH_COST * all;
+        let can_lose_little = costs.one_pass >= LEAST_ROW_COST_FOR_A_TRY * all;
+        costs.scan_pays()
+            || can_lose_little && self.can_probe() && probes < costs.most_for_a_round()
     }
 
     pub async fn run(

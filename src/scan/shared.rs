@@ -3,25 +3,24 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
-use datafusion::physical_plan::metrics::MetricsSet;
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet, SpillMetrics};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, execute_stream,
 };
 use futures::future::{BoxFuture, Shared};
-use futures::{FutureExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryFutureExt};
 use tokio::sync::OnceCell;
 
 use super::sample_exec::{SampleExec, show_facts};
+use super::spool::Spool;
 
-type Kept = Result<Arc<(Vec<RecordBatch>, MemoryReservation)>, Arc<DataFusionError>>;
+type Kept = Result<Arc<Spool>, Arc<DataFusionError>>;
 
 #[derive(Debug, Default)]
 pub struct SharedRows {
@@ -30,20 +29,9 @@ pub struct SharedRows {
     rows: OnceLock<Shared<BoxFuture<'static, Kept>>>,
 }
 
-async fn keep(
-    plan: Arc<dyn ExecutionPlan>,
-    context: Arc<TaskContext>,
-) -> Result<(Vec<RecordBatch>, MemoryReservation)> {
-    let memory = MemoryConsumer::new("a sample that is read twice").register(context.memory_pool());
-    let (mut batches, mut kept) = (execute_stream(plan, context)?, vec![]);
-    while let Some(batch) = batches.try_next().await? {
-        // The batches are mostly slices of one buffer, which must count once.
-        for column in batch.columns() {
-            memory.try_grow(column.to_data().get_slice_memory_size()?)?;
-        }
-        kept.push(batch);
-    }
-    Ok((kept, memory))
+async fn keep(plan: Arc<dyn ExecutionPlan>, context: Arc<TaskContext>) -> Result<Spool> {
+    let metrics = SpillMetrics::new(&ExecutionPlanMetricsSet::new(), 0);
+    Spool::fill(execute_stream(plan, Arc::clone(&context))?, &context, metrics, 1).await
 }
 
 impl SharedRows {
@@ -126,14 +114,12 @@ impl ExecutionPlan for SharedExec {
             kept.map(|kept| kept.map(Arc::new).map_err(Arc::new)).boxed().shared()
         });
         let columns = self.columns.clone();
-        let batches =
-            stream::once(rows.clone()).map_err(DataFusionError::Shared).map_ok(move |kept| {
-                let columns = columns.clone();
-                stream::iter(
-                    (0..kept.0.len()).map(move |index| Ok(kept.0[index].project(&columns)?)),
-                )
-            });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches.try_flatten())))
+        let batches = rows
+            .clone()
+            .map(|kept| kept.map_err(DataFusionError::Shared)?.read())
+            .try_flatten_stream();
+        let batches = batches.map(move |batch| Ok(batch?.project(&columns)?));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

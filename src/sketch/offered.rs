@@ -3,11 +3,18 @@
 //! A column with few values passes the bound in nearly every row. One look in this table then
 //! spares the row all other work. It forgets a key when another takes the slot, which costs only time.
 
+use std::sync::{Arc, Weak};
+
+use datafusion::arrow::array::{Array, AsArray, UInt64Array};
+use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 
 use super::Groups;
 use super::candidate::Candidate;
 use super::rows::Rows;
+use crate::columns::hash::hash_column;
 use crate::sampler::masks;
 
 const SLOTS_PER_KEY: usize = 16;
@@ -18,12 +25,37 @@ const MAX_SLOTS: usize = 1 << 16;
 pub struct Offered {
     /// Empty until it would pay.
     slots: Vec<u64>,
+    /// The last dictionary with its values' keys. The batches of a row group share one.
+    dictionary: Option<(Weak<dyn Array>, UInt64Array)>,
 }
 
 impl Offered {
+    fn keys(&mut self, rows: &Rows, seed: u64) -> Result<ScalarBuffer<u64>> {
+        let Some(column) = rows
+            .values
+            .as_any_dictionary_opt()
+            .filter(|column| column.values().len() <= column.len())
+        else {
+            return Ok(rows.draws()?.into());
+        };
+        let values = Arc::downgrade(column.values());
+        let keys = match self.dictionary.take() {
+            Some((last, keys)) if last.ptr_eq(&values) => keys,
+            _ => hash_column(column.values(), seed)?.into(),
+        };
+        let taken = take(&self.dictionary.insert((values, keys)).1, column.keys(), None)?;
+        Ok(taken.as_primitive::<UInt64Type>().values().clone())
+    }
+
     /// The rows within `bound` that may be new to a sample that holds `held` keys.
-    pub fn new_among(&mut self, rows: &Rows, bound: u64, held: usize) -> Result<Vec<Candidate>> {
-        let keys = rows.draws()?;
+    pub fn new_among(
+        &mut self,
+        rows: &Rows,
+        seed: u64,
+        bound: u64,
+        held: usize,
+    ) -> Result<Vec<Candidate>> {
+        let keys = self.keys(rows, seed)?;
         let candidates = rows.candidates(
             masks::within_and_unknown(&keys, bound, &self.slots),
             &keys,
@@ -45,6 +77,7 @@ impl Offered {
     }
 
     pub fn allocated_bytes(&self) -> usize {
-        self.slots.capacity() * size_of::<u64>()
+        (self.slots.capacity() + self.dictionary.as_ref().map_or(0, |(_, keys)| keys.len()))
+            * size_of::<u64>()
     }
 }

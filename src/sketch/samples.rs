@@ -98,8 +98,11 @@ impl<E: Entry> Samples<E> {
 
     /// Admits rows at once, with no wait in the stage.
     pub fn admit_rows(&mut self, rows: &Rows, mut candidates: Vec<Candidate>) -> Result<()> {
-        // Newest first, so that each row meets those that may dominate or repeat it.
-        if rows.times.first() < rows.times.last() {
+        // Newest first, so that each row meets those that may dominate or repeat it. Deferred rows meet
+        // none, and are pruned faster in order.
+        if rows.times.first() < rows.times.last()
+            && (self.rule.distinct || !self.kept.pool.is_scattered())
+        {
             candidates.reverse();
         }
         if self.rule.distinct {
@@ -233,9 +236,12 @@ impl<E: Entry> Sketch for Samples<E> {
         self.admit_counted()?;
         let pool = &self.kept.pool;
         let candidates = match groups {
-            Groups::One if self.rule.distinct => {
-                self.offered.new_among(&rows, pool.bounds()[0], pool.len())?
-            }
+            Groups::One if self.rule.distinct => self.offered.new_among(
+                &rows,
+                self.spec.seed.unwrap_or(0),
+                pool.bounds()[0],
+                pool.len(),
+            )?,
             Groups::One => rows.within(pool.bounds()[0])?,
             Groups::Each { indices, .. } => rows.within_each(indices, pool.coarse_bounds())?,
         };

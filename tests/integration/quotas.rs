@@ -222,6 +222,13 @@ async fn large_sources_are_split_exactly_in_little_memory() {
             "SELECT count(*) FROM sample_rows({source}, fraction => 0.9, weight => 1 + value % 9)"
         );
         assert_eq!(text(&ctx, &sql).await, ["540000"]);
+        let sum = |part| format!("(SELECT sum(value) FROM parts WHERE split = {part})");
+        let sql = format!(
+            "WITH parts AS (SELECT * FROM split_rows({source}, 2)) SELECT {} + {}",
+            sum(1),
+            sum(2)
+        );
+        assert_eq!(text(&ctx, &sql).await, ["179999700000"]);
     }
 }
 

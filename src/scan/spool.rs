@@ -37,7 +37,7 @@ impl Spool {
         siblings: usize,
     ) -> Result<Self> {
         let (runtime, pool) = (context.runtime_env(), context.memory_pool());
-        let memory = MemoryConsumer::new("rows that are sampled in several passes").register(pool);
+        let memory = MemoryConsumer::new("sampled rows that are read again").register(pool);
         let can_spill = runtime.disk_manager.tmp_files_enabled();
         let budget = budget(context);
         let manager = SpillManager::new(runtime, metrics, batches.schema())
@@ -45,6 +45,7 @@ impl Spool {
         let (mut held, mut file) = (vec![], None);
         while let Some(batch) = batches.try_next().await? {
             if file.is_none() {
+                // Batches are often slices of one buffer, which must count once.
                 let sizes =
                     batch.columns().iter().map(|column| column.to_data().get_slice_memory_size());
                 let bytes = sizes.sum::<Result<usize, _>>()?;
@@ -53,7 +54,9 @@ impl Spool {
                     Some(Err(cause)) if !can_spill => return Err(cause),
                     Some(Ok(())) => {}
                     _ => {
-                        file = Some(manager.create_in_progress_file("sampling in several passes")?)
+                        file = Some(
+                            manager.create_in_progress_file("keeping rows to read them again")?,
+                        )
                     }
                 }
             }
