@@ -8,7 +8,6 @@ Prints tables for docs/performance.md. Exits with 1 if a target is missed.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -47,13 +46,14 @@ def drained(source: str) -> str:
 
 def by_row_number(source: Path, parts: str, strata: str) -> float:
     group = f"PARTITION BY {strata}" if strata else ""
-    rank = f"(row_number() OVER ({group} ORDER BY random()) - 1) / count(*) OVER ({group})"
+    rank = f"(row_number() OVER ({group} ORDER BY draw) - 1) / count(*) OVER ({group})"
     named = "CASE WHEN rank < 0.8 THEN 'train' WHEN rank < 0.9 THEN 'valid' ELSE 'test' END"
     part = named if parts == SHARES else f"1 + floor(rank * {parts})"
-    ranked = f"(SELECT *, {rank} AS rank FROM read_parquet('{source}'))"
-    sql = f"EXPLAIN ANALYZE SELECT * EXCLUDE (rank), {part} AS split FROM {ranked}"
+    ranked = f"(SELECT *, {rank} AS rank FROM (SELECT *, random() AS draw FROM '{source}'))"
+    sql = f"EXPLAIN ANALYZE SELECT * EXCLUDE (draw, rank), {part} AS split FROM {ranked}"
     with duckdb.connect() as duck:
-        return min(timeit.repeat(lambda: duck.execute(sql).fetchall(), number=1, repeat=2))
+        duck.execute("SET enable_progress_bar = false")
+        return timeit.timeit(lambda: duck.execute(sql).fetchall(), number=1)
 
 
 def splits(shell: Shell, source: Path) -> bool:
@@ -82,11 +82,10 @@ def in_little_memory(binary: Path, source: Path) -> bool:
     for sample in IN_LITTLE_MEMORY:
         limits, start = ["-m", "300m", "--mem-pool-type", "fair"], time.perf_counter()
         command = [str(binary), *limits, "-c", create, drained(sample)]
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-        met &= status == 0
-        seconds = f"{time.perf_counter() - start:.1f}" if status == 0 else "failed"
-        rows.append([f"`{sample}`", seconds, f"{usage.ru_maxrss / 1024:.0f}"])
-    table("sample, seconds, peak MiB", rows)
+        finished = subprocess.run(command, check=False, stdout=subprocess.DEVNULL).returncode == 0
+        met &= finished
+        rows.append([f"`{sample}`", f"{time.perf_counter() - start:.1f}" if finished else "failed"])
+    table("sample, seconds", rows)
     return met
 
 
@@ -98,7 +97,6 @@ def main() -> int:
     options = parser.parse_args()
     source = lineitem(options.folder, 5)
     shell = Shell(options.binary, source, options.runs)
-    # A child's peak starts at its parent's, so this comes before DuckDB has grown.
     met = [in_little_memory(options.binary, source), fraction(shell), splits(shell, source)]
     return int(not all(met))
 

@@ -5,6 +5,7 @@ use datafusion::common::{Result, exec_err};
 use hashbrown::hash_map::Entry;
 
 use super::keys::{ByStratum, Keys, SIZE};
+use super::likely::Likely;
 use super::passes::Counter;
 use super::select::{Span, Tally};
 use crate::columns::numbers::integer_bits;
@@ -44,6 +45,7 @@ pub struct Census {
     /// Each stratum's size and label, if the rows give sizes.
     pub sizes: ByStratum<(u64, String)>,
     pub torn_unit: Option<u64>,
+    pub likely: Option<Likely>,
     heap_bytes: usize,
 }
 
@@ -56,8 +58,8 @@ fn two_sizes<T>(label: &str, one: u64, other: u64) -> Result<T> {
 }
 
 impl Census {
-    pub fn new(with_replacement: bool) -> Self {
-        Self { with_replacement, ..Self::default() }
+    pub fn new(with_replacement: bool, likely: Option<Likely>) -> Self {
+        Self { with_replacement, likely, ..Self::default() }
     }
 
     fn note_sizes(&mut self, keys: &Keys, column: &ArrayRef) -> Result<()> {
@@ -111,6 +113,7 @@ impl Counter for Census {
         if let Some(sizes) = keys.batch.column_by_name(SIZE) {
             self.note_sizes(keys, sizes)?;
         }
+        self.likely = self.likely.take().and_then(|likely| likely.with(keys));
         if keys.are_draws(self.with_replacement) {
             for (row, draw) in keys.draws.iter().enumerate() {
                 let stratum = match self.strata.get_mut(&keys.stratum(row)) {
@@ -135,6 +138,9 @@ impl Counter for Census {
     }
 
     fn bytes(&self) -> usize {
-        self.strata.allocation_size() + self.sizes.allocation_size() + self.heap_bytes
+        self.strata.allocation_size()
+            + self.sizes.allocation_size()
+            + self.heap_bytes
+            + self.likely.as_ref().map_or(0, Likely::bytes)
     }
 }

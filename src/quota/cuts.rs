@@ -8,6 +8,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::census::{Census, Stratum, Weight};
 use super::keys::{ByStratum, Keys};
+use super::likely::Likely;
 use super::passes::{Counter, Passes};
 use super::rule::{KEPT, Quota, Rule};
 use super::select::{Found, Ranked, Span, Tally};
@@ -73,18 +74,30 @@ struct Narrowing {
 
 impl Narrowing {
     #[inline(always)]
-    fn count_row(&mut self, keys: &Keys, row: usize) {
-        let Some(range) = self.strata.get(&keys.stratum(row)) else { return };
+    fn count_key(&mut self, range: Range<usize>, key: u64) {
         let searches = &self.searches[range.clone()];
-        let last = &searches[searches.len() - 1];
-        keys.up_to(row, last.horizon.min(last.span.last()), self.with_replacement, |key| {
-            let index =
-                searches.partition_point(|search| search.span.first <= key).saturating_sub(1);
-            let span = &searches[index].span;
-            if (span.first..=span.last()).contains(&key) {
-                self.tallies[range.start + index].add(span, key, &mut self.heap_bytes);
+        let index = searches.partition_point(|search| search.span.first <= key).saturating_sub(1);
+        let span = &searches[index].span;
+        if (span.first..=span.last()).contains(&key) {
+            self.tallies[range.start + index].add(span, key, &mut self.heap_bytes);
+        }
+    }
+
+    #[inline(always)]
+    fn count_row(&mut self, keys: &Keys, row: usize) {
+        let Some(range) = self.strata.get(&keys.stratum(row)).cloned() else { return };
+        let last = &self.searches[range.end - 1];
+        let horizon = last.horizon.min(last.span.last());
+        keys.up_to(row, horizon, self.with_replacement, |key| self.count_key(range.clone(), key));
+    }
+
+    fn having_counted(mut self, likely: Likely) -> Self {
+        for (stratum, key) in likely.kept {
+            if let Some(range) = self.strata.get(&stratum) {
+                self.count_key(range.clone(), key);
             }
-        });
+        }
+        self
     }
 }
 
@@ -168,7 +181,13 @@ impl Cuts {
         Ok(())
     }
 
-    async fn narrow(&mut self, mut searches: Vec<Search>, passes: &Passes) -> Result<Vec<Search>> {
+    /// `likely` has what each partition kept in the first pass, if it kept any.
+    async fn narrow(
+        &mut self,
+        mut searches: Vec<Search>,
+        passes: &Passes,
+        likely: Option<Vec<Likely>>,
+    ) -> Result<Vec<Search>> {
         if searches.iter().map(|search| search.span.room).sum::<u64>() > passes.room_for_keys() {
             searches.iter_mut().for_each(|search| search.span.room = Span::ALL.room);
         }
@@ -188,7 +207,13 @@ impl Cuts {
             tallies: vec![Tally::default(); searches.len()],
             heap_bytes: 0,
         };
-        let (mut partitions, _memory) = passes.make(narrowing).await?;
+        let covers = |likely: &Likely| searches.iter().all(|search| likely.covers(&search.span));
+        let (mut partitions, _memory) = match likely.filter(|all| all.iter().all(covers)) {
+            Some(all) => {
+                (all.into_iter().map(|likely| narrowing().having_counted(likely)).collect(), vec![])
+            }
+            None => passes.make(narrowing).await?,
+        };
         let mut next = vec![];
         for (index, search) in searches.iter().enumerate() {
             let mut tally = Tally::default();
@@ -202,7 +227,11 @@ impl Cuts {
 
     pub async fn find(passes: &Passes, is_weighted: bool) -> Result<Self> {
         let rule = &passes.rule;
-        let (partitions, memory) = passes.make(|| Census::new(rule.with_replacement)).await?;
+        let guess = Likely::new(rule, passes.spare_bytes())
+            .filter(|_| !is_weighted && !rule.with_replacement);
+        let (mut partitions, memory) =
+            passes.make(|| Census::new(rule.with_replacement, guess.clone())).await?;
+        let mut likely = partitions.iter_mut().map(|census| census.likely.take()).collect();
         let mut partitions = partitions.into_iter();
         let first = partitions.next().unwrap_or_default();
         let census = partitions.try_fold(first, Census::merge)?;
@@ -225,7 +254,7 @@ impl Cuts {
         drop(memory);
         found.memory.try_resize(found.strata.allocation_size() + size_of_val(&found.cuts[..]))?;
         while !searches.is_empty() {
-            searches = found.narrow(searches, passes).await?;
+            searches = found.narrow(searches, passes, Option::take(&mut likely)).await?;
         }
         Ok(found)
     }

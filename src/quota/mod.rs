@@ -5,7 +5,8 @@
 //!
 //! 1. A [`census`] of the [`keys`] counts each label's rows, and the [`rule`] turns a count into the
 //!    rank at which `train` ends.
-//! 2. [`cuts`] finds the key of that rank. It [`select`]s in a few passes, without holding the keys.
+//! 2. [`cuts`] finds the key of that rank. It [`select`]s in a few passes, holding only the keys
+//!    that are [`likely`] to be near it.
 //! 3. The rows are read, and each is [`deal`]t to a part by comparing its key with its label's cut,
 //!    unless a [`shortcut`] knows its part already.
 //!
@@ -16,6 +17,7 @@ mod cuts;
 mod deal;
 pub(crate) mod exec;
 pub(crate) mod keys;
+mod likely;
 mod passes;
 pub(crate) mod rule;
 mod select;

@@ -67,6 +67,11 @@ impl Passes {
         (bytes / size_of::<u64>()) as u64
     }
 
+    /// The bytes that each partition may take merely to save time.
+    pub fn spare_bytes(&self) -> usize {
+        budget(&self.context) / self.plan.output_partitioning().partition_count().max(1)
+    }
+
     pub fn reservation(&self) -> MemoryReservation {
         MemoryConsumer::new("the strata of a fraction, a split or sizes")
             .register(self.context.memory_pool())

@@ -26,6 +26,12 @@ impl Span {
         self.first | u64::MAX >> (64 - self.bits)
     }
 
+    /// The keys that share a bucket with `key`.
+    pub fn bucket_of(&self, key: u64) -> std::ops::RangeInclusive<u64> {
+        let low_bits = (1 << self.bucket_bits()) - 1;
+        key & !low_bits..=key | low_bits
+    }
+
     #[inline]
     fn bucket_bits(&self) -> u32 {
         self.bits.saturating_sub(BUCKET_BITS)

@@ -48,17 +48,25 @@ impl Lowest {
     }
 }
 
-pub struct Given(Vec<(DistinctDraw, Mutex<Lowest>)>);
+pub struct Given {
+    draws: Vec<(DistinctDraw, Mutex<Lowest>)>,
+    /// Whether any row group is confirmed. The others wait for the first, or each would read its
+    /// data pages to confirm the same values.
+    has_begun: tokio::sync::Mutex<bool>,
+}
 
 impl Given {
     pub fn new(draws: &[DistinctDraw]) -> Self {
-        Self(draws.iter().map(|draw| (*draw, Mutex::default())).collect())
+        Self {
+            draws: draws.iter().map(|draw| (*draw, Mutex::default())).collect(),
+            has_begun: false.into(),
+        }
     }
 
     /// A flag for each value that could enter a sample, and has not been given.
     fn newcomers(&self, values: &dyn Array) -> Result<Vec<bool>> {
         let mut flags = vec![false; values.len()];
-        for (draw, given) in &self.0 {
+        for (draw, given) in &self.draws {
             let (hashes, given) = (hash_column(values, draw.seed)?, given.lock());
             let bound = given
                 .heap
@@ -74,7 +82,7 @@ impl Given {
     }
 
     fn add(&self, values: &dyn Array) -> Result<()> {
-        for (draw, given) in &self.0 {
+        for (draw, given) in &self.draws {
             let (hashes, mut given) = (hash_column(values, draw.seed)?, given.lock());
             hashes.into_iter().for_each(|hash| given.add(hash, draw.keep));
         }
@@ -89,6 +97,8 @@ impl Given {
         group: usize,
         entries: ArrayRef,
     ) -> Result<ArrayRef> {
+        let mut has_begun = self.has_begun.lock().await;
+        let _first = (!std::mem::replace(&mut *has_begun, true)).then_some(has_begun);
         let newcomers = self.newcomers(&entries)?;
         if !newcomers.contains(&true) {
             return Ok(entries.slice(0, 0));

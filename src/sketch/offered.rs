@@ -20,6 +20,8 @@ use crate::sampler::masks;
 const SLOTS_PER_KEY: usize = 16;
 /// A larger table would not stay in the cache.
 const MAX_SLOTS: usize = 1 << 16;
+/// Below this bound so few rows pass that a look for each row costs more than it spares.
+const LEAST_BOUND: u64 = u64::MAX / 64;
 
 #[derive(Clone, Debug, Default)]
 pub struct Offered {
@@ -56,6 +58,10 @@ impl Offered {
         held: usize,
     ) -> Result<Vec<Candidate>> {
         let keys = self.keys(rows, seed)?;
+        if bound < LEAST_BOUND {
+            self.slots = vec![];
+            return Ok(rows.candidates(masks::within(&keys, bound), &keys, Groups::One));
+        }
         let candidates = rows.candidates(
             masks::within_and_unknown(&keys, bound, &self.slots),
             &keys,
