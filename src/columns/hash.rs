@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::layout::{convert, plain_type};
 use super::times::{NANOS_PER_SECOND, nanos_per, nanos_per_tick, raw_ticks};
+use crate::sampler::masks::{self, Mask, for_each_row, mask_of};
 use crate::sampler::random::{derive, fold};
 use crate::sampler::vectorized;
 
@@ -113,12 +114,28 @@ vectorized! {
         hashes
     }
 
+    fn integers_within<T: Copy + Into<i128>>(values: &[T], keys: Keys, bound: u64) -> Mask {
+        mask_of(values, values, |value, _| keys.integer(value.into()) <= bound)
+    }
+
     fn hash_floats<T: Copy + Into<f64>>(values: &[T], keys: Keys) -> Vec<u64> {
         let mut hashes = vec![0; values.len()];
         for (hash, value) in hashes.iter_mut().zip(values) {
             *hash = keys.float((*value).into());
         }
         hashes
+    }
+
+    /// For each limit, a bit for each length that is within it.
+    fn at_most(lengths: &[u8; 64], limits: [u8; 6]) -> [u64; 6] {
+        let (least, most) = lengths.iter().fold((u8::MAX, 0), |(least, most), length| (least.min(*length), most.max(*length)));
+        let mut words = limits.map(|limit| if most <= limit { u64::MAX } else { 0 });
+        for (word, limit) in words.iter_mut().zip(limits).filter(|(_, limit)| (least..most).contains(limit)) {
+            for (bit, length) in lengths.iter().enumerate() {
+                *word |= u64::from(*length <= limit) << bit;
+            }
+        }
+        words
     }
 
     fn fold_columns(hashes: &mut [u64], column: &[u64]) {
@@ -142,6 +159,32 @@ pub fn hash_column(array: &dyn Array, seed: u64) -> Result<Vec<u64>> {
         (!nulls.inner()).set_indices().for_each(|row| hashes[row] = null);
     }
     Ok(hashes)
+}
+
+/// The rows whose hashes are at most `bound`, with those. A NULL row may or may not be among them.
+pub fn hashes_within(array: &dyn Array, seed: u64, bound: u64) -> Result<Vec<(usize, u64)>> {
+    fn listed(mask: &[u64], hash: impl Fn(usize) -> u64) -> Vec<(usize, u64)> {
+        let mut rows = vec![];
+        for_each_row(mask, |row| rows.push((row, hash(row))));
+        rows
+    }
+    // Few rows pass, and hashing those again costs less than storing every hash.
+    fn of_integers<T: Copy + Into<i128>>(
+        values: &[T],
+        keys: Keys,
+        bound: u64,
+    ) -> Vec<(usize, u64)> {
+        listed(&integers_within(values, keys, bound), |row| keys.integer(values[row].into()))
+    }
+    Ok(match array.data_type() {
+        DataType::Int32 => of_integers(values::<Int32Type>(array), Keys::new(seed), bound),
+        DataType::Int64 => of_integers(values::<Int64Type>(array), Keys::new(seed), bound),
+        DataType::UInt64 => of_integers(values::<UInt64Type>(array), Keys::new(seed), bound),
+        _ => {
+            let hashes = hash_column(array, seed)?;
+            listed(&masks::within(&hashes, bound), |row| hashes[row])
+        }
+    })
 }
 
 fn values<T: ArrowPrimitiveType>(array: &dyn Array) -> &[T::Native] {
@@ -178,10 +221,11 @@ fn hash_valid_rows(array: &dyn Array, keys: Keys) -> Result<Vec<u64>> {
         LargeUtf8 => hash_offset_bytes(array.as_string::<i64>(), keys),
         Binary => hash_offset_bytes(array.as_binary::<i32>(), keys),
         LargeBinary => hash_offset_bytes(array.as_binary::<i64>(), keys),
-        Utf8View => hash_bytes(array.as_string_view().bytes_iter(), keys),
-        BinaryView => hash_bytes(array.as_binary_view().bytes_iter(), keys),
+        Utf8View => hash_views(array.as_string_view(), keys),
+        BinaryView => hash_views(array.as_binary_view(), keys),
         FixedSizeBinary(_) => {
-            hash_bytes(array.as_fixed_size_binary().iter().map(Option::unwrap_or_default), keys)
+            let (values, key) = (array.as_fixed_size_binary(), keys.of(Class::Bytes));
+            values.iter().map(|bytes| xxh3_64_with_seed(bytes.unwrap_or_default(), key)).collect()
         }
         instant @ (Date32 | Date64 | Timestamp(..)) => {
             hash_ticks(array, nanos_per_tick(instant).unwrap_or(1), keys.of(Class::Instant))
@@ -244,15 +288,41 @@ fn hash_decimals<T: Copy + Into<i128>>(values: &[T], scale: i8, keys: Keys) -> V
         .collect()
 }
 
-fn hash_bytes<'a>(values: impl Iterator<Item = &'a [u8]>, keys: Keys) -> Vec<u64> {
-    let key = keys.of(Class::Bytes);
-    values.map(|bytes| xxh3_64_with_seed(bytes, key)).collect()
+/// XXH3 branches on a value's length, and so does a view at 12 bytes. No predictor can guess those
+/// for mixed text, so a block's values are hashed in runs that take the same branches.
+fn hash_bytes<'a>(
+    rows: usize,
+    length: impl Fn(usize) -> usize,
+    value: impl Fn(usize) -> &'a [u8],
+    keys: Keys,
+) -> Vec<u64> {
+    const BRANCHES: [u8; 6] = [3, 8, 12, 16, 32, 64];
+    let (key, mut hashes) = (keys.of(Class::Bytes), vec![0; rows]);
+    let mut lengths = [0; 64];
+    for (first, block) in (0..).step_by(64).zip(hashes.chunks_mut(64)) {
+        (first..)
+            .zip(&mut lengths[..block.len()])
+            .for_each(|(row, to)| *to = length(row).min(255) as u8);
+        let mut left = u64::MAX >> (64 - block.len());
+        for run in at_most(&lengths, BRANCHES).into_iter().chain([u64::MAX]) {
+            for_each_row(&[left & run], |row| {
+                block[row] = xxh3_64_with_seed(value(first + row), key)
+            });
+            left &= !run;
+        }
+    }
+    hashes
 }
 
 fn hash_offset_bytes<T: ByteArrayType>(array: &GenericByteArray<T>, keys: Keys) -> Vec<u64> {
-    let data = array.value_data();
-    let spans = array.value_offsets().windows(2);
-    hash_bytes(spans.map(|span| &data[span[0].as_usize()..span[1].as_usize()]), keys)
+    let (data, offsets) = (array.value_data(), array.value_offsets());
+    let span = |row: usize| offsets[row].as_usize()..offsets[row + 1].as_usize();
+    hash_bytes(array.len(), |row| span(row).len(), |row| &data[span(row)], keys)
+}
+
+fn hash_views<T: ByteViewType>(array: &GenericByteViewArray<T>, keys: Keys) -> Vec<u64> {
+    let length = |row: usize| array.views()[row] as u32 as usize;
+    hash_bytes(array.len(), length, |row| array.value(row).as_ref(), keys)
 }
 
 /// Hashes whole seconds and then nanoseconds, which no unit overflows.

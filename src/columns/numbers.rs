@@ -7,6 +7,7 @@ use datafusion::common::{Result, exec_err};
 
 use super::layout::{convert, decode};
 use crate::sampler::masks::mask_of;
+use crate::sampler::priority::small_as_float;
 use crate::sampler::vectorized;
 
 pub const MAX_POSITION: u64 = 1 << 60;
@@ -45,14 +46,14 @@ vectorized! {
         (least, greatest)
     }
 
-    /// Divides decimals by `divisor`, unless one needs more than 64 bits.
+    /// Divides decimals by `divisor`, unless one is negative or needs more than 52 bits.
     fn narrow_decimals(digits: &[i128], divisor: f64) -> Option<Vec<f64>> {
         let mut weights = vec![0.0; digits.len()];
         let mut excess = 0;
         for (weight, wide) in weights.iter_mut().zip(digits) {
-            let (low, high) = (*wide as i64, (*wide >> 64) as i64);
-            excess |= high ^ (low >> 63);
-            *weight = low as f64 / divisor;
+            let (low, high) = (*wide as u64, (*wide >> 64) as u64);
+            excess |= high | low >> 52;
+            *weight = small_as_float(low) / divisor;
         }
         (excess == 0).then_some(weights)
     }
@@ -72,7 +73,10 @@ pub fn as_floats(array: &dyn Array) -> Result<ScalarBuffer<f64>> {
     if let DataType::Decimal128(_, scale @ 0..=22) = array.data_type() {
         let digits = array.as_primitive::<Decimal128Type>().values();
         let divisor = 10i128.pow(*scale as u32) as f64;
-        let wide = || digits.iter().map(|digits| *digits as f64 / divisor).collect();
+        // Converting 128 bits is a call, so it is kept for the numbers that need it.
+        let as_float =
+            |wide| i64::try_from(wide).map_or_else(|_| wide as f64, |narrow| narrow as f64);
+        let wide = || digits.iter().map(|digits| as_float(*digits) / divisor).collect();
         return Ok(narrow_decimals(digits, divisor).unwrap_or_else(wide).into());
     }
     Ok(convert(&array, &DataType::Float64)?.as_primitive::<Float64Type>().values().clone())

@@ -111,7 +111,7 @@ impl<'a> Body<'a> {
         match self.extent.codec {
             Codec::None => self.read_plain(start, until),
             Codec::Snappy => self.decode_snappy(start, until),
-            Codec::Zstd => self.decode_zstd(until),
+            Codec::Zstd => self.decode_zstd(start, until),
         }
     }
 
@@ -232,7 +232,7 @@ impl<'a> Body<'a> {
         )
     }
 
-    fn decode_zstd(&mut self, until: usize) -> Result<()> {
+    fn decode_zstd(&mut self, start: usize, until: usize) -> Result<()> {
         let damaged = |code| match get_error_name(code).contains("too much memory") {
             true => Fault::Declined,
             false => Fault::Damaged("a page is not zstd data"),
@@ -242,7 +242,13 @@ impl<'a> Body<'a> {
             if self.consumed == self.window.end && self.consumed < self.extent.stored_bytes {
                 self.fill_window(until)?;
             }
-            let stop = self.next_stop(until)?;
+            // What comes before `start` is not kept, so it all goes to one spot that stays in the cache.
+            let is_passing = self.end + STEP < start;
+            if is_passing {
+                self.base = self.end;
+            }
+            let stop =
+                self.next_stop(if is_passing { start.min(self.end + 8 * STEP) } else { until })?;
             let Scratch { buffer, zstd, zstd_bytes, memory } = &mut *self.scratch;
             let decoder = zstd.get_or_insert_with(DCtx::create);
             if self.consumed == 0 {
@@ -254,7 +260,7 @@ impl<'a> Body<'a> {
             let (window, output) = buffer.split_at_mut(OUTPUT);
             let mut input =
                 InBuffer::around(&window[self.consumed - self.window.start..self.window.len()]);
-            let mut output = OutBuffer::around(&mut output[self.end..stop]);
+            let mut output = OutBuffer::around(&mut output[self.end - self.base..stop - self.base]);
             decoder.decompress_stream(&mut output, &mut input).map_err(damaged)?;
             require(input.pos() + output.pos() > 0, CUT_SHORT)?;
             (self.consumed, self.end) = (self.consumed + input.pos(), self.end + output.pos());

@@ -163,8 +163,20 @@ pub fn guess_distinct<'a>(
     by_range.into_iter().chain(by_dictionaries).reduce(f64::min)
 }
 
-/// Whether a column's values may all be in its dictionary, in a form that we can read.
+/// Whether a column's values may all be in a dictionary that is much shorter than it, in a form that
+/// we can read.
 pub fn may_be_all_dictionary(group: &RowGroupMetaData, column: &str) -> bool {
-    chunk(group, column)
-        .is_some_and(|chunk| is_supported(chunk) && is_all_dictionary(chunk) != Some(false))
+    const HEADER_BYTES: i64 = 256;
+    chunk(group, column).is_some_and(|chunk| {
+        // The width of the indices shows how many entries there are.
+        let start = chunk.dictionary_page_offset().filter(|offset| *offset > 0);
+        let dictionary = start.map(|start| chunk.data_page_offset().saturating_sub(start));
+        let indices = dictionary.map(|bytes| {
+            chunk.compressed_size().saturating_sub(bytes).saturating_sub(HEADER_BYTES)
+        });
+        let rows = group.num_rows().max(2) as f64;
+        is_supported(chunk)
+            && is_all_dictionary(chunk) != Some(false)
+            && indices.is_none_or(|bytes| bytes as f64 * 8.0 <= rows * (rows / 2.0).log2())
+    })
 }

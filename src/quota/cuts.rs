@@ -231,7 +231,8 @@ impl Cuts {
             .filter(|_| !is_weighted && !rule.with_replacement);
         let (mut partitions, memory) =
             passes.make(|| Census::new(rule.with_replacement, guess.clone())).await?;
-        let mut likely = partitions.iter_mut().map(|census| census.likely.take()).collect();
+        let mut likely: Option<Vec<_>> =
+            partitions.iter_mut().map(|census| census.likely.take()).collect();
         let mut partitions = partitions.into_iter();
         let first = partitions.next().unwrap_or_default();
         let census = partitions.try_fold(first, Census::merge)?;
@@ -251,10 +252,15 @@ impl Cuts {
                 searches.push(search);
             }
         }
+        // Only the likely keys are left of the census, and they last for one narrowing.
+        let likely_bytes = likely.iter().flatten().map(Likely::bytes).sum();
         drop(memory);
+        let likely_memory = passes.reservation();
+        likely = likely.filter(|_| likely_memory.try_grow(likely_bytes).is_ok());
         found.memory.try_resize(found.strata.allocation_size() + size_of_val(&found.cuts[..]))?;
         while !searches.is_empty() {
-            searches = found.narrow(searches, passes, Option::take(&mut likely)).await?;
+            searches = found.narrow(searches, passes, likely.take()).await?;
+            likely_memory.free();
         }
         Ok(found)
     }

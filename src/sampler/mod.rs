@@ -15,6 +15,7 @@ macro_rules! vectorized {
 pub(crate) use vectorized;
 
 pub(crate) mod exact_sum;
+pub(crate) mod ledger;
 pub(crate) mod masks;
 pub(crate) mod next_hit;
 pub(crate) mod or_bitmap;

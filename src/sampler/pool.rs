@@ -83,6 +83,11 @@ impl<E: Entry> Pool<E> {
         &self.coarse_bounds
     }
 
+    /// For whoever holds more of the groups' entries, and so knows lower bounds.
+    pub fn coarse_bounds_mut(&mut self) -> &mut [u16] {
+        &mut self.coarse_bounds
+    }
+
     fn set_bound(&mut self, group: usize, bound: u64) {
         (self.bounds[group], self.coarse_bounds[group]) = (bound, coarse(bound));
     }
@@ -165,6 +170,19 @@ impl<E: Entry> Pool<E> {
         self.bins = bins;
     }
 
+    /// Pushes many entries at once, into regions that are laid out anew to fit them.
+    pub fn extend(&mut self, entries: Vec<(u32, E)>, rule: &Rule) {
+        for group in 0..self.groups() {
+            if self.regions[group].len as usize >= 2 * rule.keep {
+                self.prune(group, rule);
+            }
+            self.regions[group].capacity = self.regions[group].len;
+        }
+        entries.iter().for_each(|(group, _)| self.regions[*group as usize].capacity += 1);
+        self.repack();
+        entries.into_iter().for_each(|(group, entry)| self.push(group as usize, entry, rule));
+    }
+
     #[inline(never)]
     fn make_room(&mut self, group: usize, rule: &Rule) {
         let region = self.regions[group];
@@ -209,7 +227,7 @@ impl<E: Entry> Pool<E> {
 
     /// Leaves exactly the entries that the rule keeps, in no particular order.
     pub fn prune(&mut self, group: usize, rule: &Rule) {
-        let region = self.regions[group];
+        let (region, is_scattered) = (self.regions[group], self.is_scattered() && !rule.distinct);
         let entries = &mut self.arena[region.filled()];
         let mut len = entries.len();
         if rule.distinct {
@@ -217,7 +235,8 @@ impl<E: Entry> Pool<E> {
         }
         if let Some(width) = rule.width {
             let horizon = &mut self.horizons[group];
-            if horizon.stairs.is_none() && entries.len() >= ENTRIES_FOR_STAIRS {
+            // Deferred entries consult no stairs.
+            if horizon.stairs.is_none() && entries.len() >= ENTRIES_FOR_STAIRS && !is_scattered {
                 horizon.stairs = Some(Box::new([0; 64]));
                 self.stairs += 1;
             }
@@ -244,6 +263,26 @@ impl<E: Entry> Pool<E> {
         let entries = &mut self.arena[self.regions[group].filled()];
         entries.sort_unstable_by_key(E::rank);
         entries
+    }
+
+    /// The group's sample alone, in draw order. It moves the entries, and drops none.
+    pub fn sample(&mut self, group: usize, rule: &Rule) -> &[E] {
+        let (Some(width), false) = (rule.width, rule.distinct) else {
+            return self.settle(group, rule);
+        };
+        let start = window_start(self.horizons[group].latest, width);
+        let (entries, mut active) = (&mut self.arena[self.regions[group].filled()], 0);
+        for index in 0..entries.len() {
+            let is_active = entries[index].time() >= start;
+            entries.swap(active, index);
+            active += usize::from(is_active);
+        }
+        if active > rule.keep {
+            entries[..active].select_nth_unstable_by_key(rule.keep, E::rank);
+        }
+        let sample = &mut entries[..active.min(rule.keep)];
+        sample.sort_unstable_by_key(E::rank);
+        sample
     }
 
     pub fn for_each_entry(&mut self, mut visit: impl FnMut(&mut E)) {
@@ -287,8 +326,10 @@ impl<E: Entry> Pool<E> {
     fn repack(&mut self) {
         let mut arena = Vec::with_capacity(self.regions.iter().map(|r| r.capacity as usize).sum());
         for region in &mut self.regions {
-            let start = std::mem::replace(&mut region.start, arena.len());
-            arena.extend_from_slice(&self.arena[start..start + region.capacity as usize]);
+            let start = arena.len();
+            arena.extend_from_slice(&self.arena[region.filled()]);
+            arena.resize(start + region.capacity as usize, E::default());
+            region.start = start;
         }
         self.arena = arena;
         self.abandoned = 0;

@@ -67,14 +67,21 @@ pub fn is_possible(key: u64, weight: f64) -> bool {
     weight > 0.0 && weight.is_finite() && (1e-20..46.0).contains(&times_weight(key, weight))
 }
 
+/// A number below 2^52 as a float. AVX2 has no instruction for the plain conversion.
+#[inline(always)]
+pub fn small_as_float(number: u64) -> f64 {
+    const TWO_TO_52: f64 = (1u64 << FRACTION_BITS) as f64;
+    f64::from_bits(number | TWO_TO_52.to_bits()) - TWO_TO_52
+}
+
 /// A lower bound on a row's weighted key that takes no logarithm and no division.
 ///
 /// `E >= U`, and a float's bits are its base-2 logarithm to within 0.087.
 #[inline(always)]
 pub fn weighted_key_floor(draw: u64, weight: f64) -> u64 {
     const SLACK: u64 = (3 << FRACTION_BITS) / 16;
-    const OFFSET: u64 = ((KEY_BIAS as u64 - 53) << FRACTION_BITS) - SLACK;
-    let top_bits = (draw >> 11) as i64 as f64;
+    const OFFSET: u64 = ((KEY_BIAS as u64 - 52) << FRACTION_BITS) - SLACK;
+    let top_bits = small_as_float(draw >> 12);
     (top_bits.to_bits() + OFFSET).saturating_sub(weight.to_bits())
 }
 

@@ -6,7 +6,7 @@ use std::fmt::Debug;
 
 /// A kept row. `slot` is the value store's handle on its value.
 pub trait Entry: Copy + Default + Debug + Send + Sync + 'static {
-    /// Whether `tie` and `detail` are kept.
+    /// Whether `detail` is kept.
     const FULL: bool;
 
     fn new(key: u64, slot: u64, tie: u64, detail: u64) -> Self;
@@ -50,6 +50,36 @@ impl Entry for Lean {
     }
     fn rank(&self) -> impl Ord + Copy + use<> {
         self.key
+    }
+}
+
+/// An entry with a weight or a time, whose key never ties with another's.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Detailed {
+    lean: Lean,
+    detail: u64,
+}
+
+impl Entry for Detailed {
+    const FULL: bool = true;
+
+    fn new(key: u64, slot: u64, _: u64, detail: u64) -> Self {
+        Self { lean: Lean { key, slot }, detail }
+    }
+    fn key(&self) -> u64 {
+        self.lean.key
+    }
+    fn slot(&self) -> u64 {
+        self.lean.slot
+    }
+    fn slot_mut(&mut self) -> &mut u64 {
+        &mut self.lean.slot
+    }
+    fn detail(&self) -> u64 {
+        self.detail
+    }
+    fn rank(&self) -> impl Ord + Copy + use<> {
+        (self.lean.key, Reverse(self.time()))
     }
 }
 
@@ -174,8 +204,38 @@ pub fn deduplicate<E: Entry>(entries: &mut [E]) -> usize {
     kept
 }
 
-/// The largest `keep` that [`drop_most_dominated`] takes: the lanes of one vector.
+/// The largest `keep` that [`Smallest`] takes: the lanes of one vector.
 pub const LANES: usize = 16;
+
+/// The high halves of the `keep` smallest keys so far, ascending, after a zero for each spare lane.
+#[derive(Clone, Copy, Debug)]
+#[repr(align(64))]
+pub struct Smallest([u32; LANES]);
+
+impl Smallest {
+    #[inline(always)]
+    pub fn new(keep: usize) -> Self {
+        Self(std::array::from_fn(|lane| if lane < LANES - keep { 0 } else { u32::MAX }))
+    }
+
+    /// The largest high half that can still be among them.
+    #[inline(always)]
+    pub fn bound(&self) -> u32 {
+        self.0[LANES - 1]
+    }
+
+    /// Whether the key may be among them. It takes no branch.
+    #[inline(always)]
+    pub fn offer(&mut self, key: u64) -> bool {
+        let (half, lanes) = ((key >> 32) as u32, self.0);
+        let mut before = [0; LANES];
+        before[1..].copy_from_slice(&lanes[..LANES - 1]);
+        for lane in 0..LANES {
+            self.0[lane] = before[lane].max(half).min(lanes[lane]);
+        }
+        half <= lanes[LANES - 1]
+    }
+}
 
 vectorized! {
     /// Drops most of what [`drop_dominated`] would and nothing else, with no branch on a key. It
@@ -184,18 +244,13 @@ vectorized! {
         if !entries.is_sorted_by_key(E::time) {
             entries.sort_by_key(E::time);
         }
-        // The smallest halves among the later entries, ascending, after a zero for each spare lane.
-        let mut smallest: [u32; LANES] = std::array::from_fn(|lane| if lane < LANES - keep { 0 } else { u32::MAX });
-        let mut kept_from = entries.len();
+                let (mut later, mut kept_from) = (Smallest::new(keep), entries.len());
         for index in (0..entries.len()).rev() {
             let entry = entries[index];
-            let half = (entry.key() >> 32) as u32;
             entries[kept_from - 1] = entry;
-            kept_from -= usize::from((half <= smallest[LANES - 1]) & (entry.time() >= start));
-            let before: [u32; LANES] = std::array::from_fn(|lane| if lane == 0 { 0 } else { smallest[lane - 1] });
-            smallest = std::array::from_fn(|lane| before[lane].max(half).min(smallest[lane]));
+            kept_from -= usize::from(later.offer(entry.key()) & (entry.time() >= start));
         }
-        entries.copy_within(kept_from.., 0);
+entries.copy_within(kept_from.., 0);
         entries.len() - kept_from
     }
 }

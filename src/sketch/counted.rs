@@ -88,18 +88,22 @@ impl Counted {
         is_live: impl Fn(usize) -> bool,
     ) -> usize {
         let (keep, counts) = (self.keep as u32, &mut self.counts[..]);
-        let (mut picked, mut filled) = (0, 0);
+        let (mut places, mut filled) = ([u32::MAX; BLOCK], 0);
         for (row, (group, draw)) in
             groups.iter().zip(draws).enumerate().filter(|(row, _)| is_live(*row))
         {
             let before = counts[*group];
             counts[*group] = before + 1;
             let drawn = ((u128::from(*draw) * u128::from(before + 1)) >> 64) as u32;
-            let place = if before < keep { before } else { drawn };
-            // Written whether or not the row enters, which no branch predictor could guess.
-            picks[picked % BLOCK] = (row as u32, place);
-            picked += usize::from(place < keep);
+            places[row] = if before < keep { before } else { drawn };
             filled += usize::from(before < keep);
+        }
+        // A loop of its own, so that no store above waits for a count to learn its address.
+        let mut picked = 0;
+        for (row, place) in places[..groups.len()].iter().enumerate() {
+            // Written whether or not the row enters, which no branch predictor could guess.
+            picks[picked % BLOCK] = (row as u32, *place);
+            picked += usize::from(*place < keep);
         }
         self.filled += filled;
         picked

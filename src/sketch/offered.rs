@@ -57,11 +57,13 @@ impl Offered {
         bound: u64,
         held: usize,
     ) -> Result<Vec<Candidate>> {
-        let keys = self.keys(rows, seed)?;
         if bound < LEAST_BOUND {
             self.slots = vec![];
-            return Ok(rows.candidates(masks::within(&keys, bound), &keys, Groups::One));
+            if rows.values.as_any_dictionary_opt().is_none() {
+                return rows.within(bound);
+            }
         }
+        let keys = self.keys(rows, seed)?;
         let candidates = rows.candidates(
             masks::within_and_unknown(&keys, bound, &self.slots),
             &keys,
@@ -70,7 +72,7 @@ impl Offered {
         let wanted = (held * SLOTS_PER_KEY).next_power_of_two().clamp(1024, MAX_SLOTS);
         let mostly_repeats =
             held > 0 && held <= MAX_SLOTS && candidates.len() >= 256.max(rows.len() / 16);
-        if mostly_repeats && wanted > self.slots.len() {
+        if mostly_repeats && bound >= LEAST_BOUND && wanted > self.slots.len() {
             // No key is in a slot that its low bits do not name, so these stand for none.
             self.slots = (0..wanted as u64).map(|slot| !slot).collect();
         }

@@ -10,6 +10,7 @@ use super::candidate::Candidate;
 use super::items::Items;
 use crate::columns::hash::hash_column;
 use crate::columns::store::ValueStore;
+use crate::sampler::ledger::Ledger;
 use crate::sampler::pool::Pool;
 use crate::sampler::prune::{Entry, Rule};
 
@@ -17,6 +18,9 @@ use crate::sampler::prune::{Entry, Rule};
 pub const BLOCK: usize = 2048;
 /// The seed of the value hash that orders equal keys.
 const TIE_SEED: u64 = 0;
+
+/// Times step back once where one file follows another, but not this often.
+const MAX_LEDGER_FAILURES: usize = 8;
 
 /// The second order of these rows. Aggregates and live sites must agree on it.
 pub fn tie_hashes(values: &dyn Array, rows: Vec<u32>) -> Result<Vec<u64>> {
@@ -50,11 +54,24 @@ pub struct Reservoirs<E> {
     pub pool: Pool<E>,
     store: ValueStore,
     seen: Seen,
+    ledger: Ledger<E>,
+    ledger_failures: usize,
 }
 
 impl<E: Entry> Reservoirs<E> {
     pub fn new(value_type: &DataType) -> Self {
-        Self { pool: Pool::default(), store: ValueStore::new(value_type), seen: Seen::default() }
+        Self {
+            pool: Pool::default(),
+            store: ValueStore::new(value_type),
+            seen: Seen::default(),
+            ledger: Ledger::default(),
+            ledger_failures: 0,
+        }
+    }
+
+    /// The entries held over all groups.
+    pub fn len(&self) -> usize {
+        self.pool.len() + self.ledger.len()
     }
 
     /// Drops the candidates that repeat a value which their group has just been offered.
@@ -67,6 +84,83 @@ impl<E: Entry> Reservoirs<E> {
         });
         if self.seen.0.len() > 4 * rule.keep * self.pool.groups() + 2 * self.pool.len() + 64 {
             self.seen = Seen::default();
+        }
+    }
+
+    /// The entries of these candidates, with their values copied out of `values`.
+    fn entries<'a>(
+        store: &mut ValueStore,
+        values: &dyn Array,
+        candidates: &'a [Candidate],
+        has_ties: bool,
+    ) -> Result<impl ExactSizeIterator<Item = (u32, E)> + use<'a, E>> {
+        let rows: Vec<u32> = candidates.iter().map(|c| c.row).collect();
+        let slots = store.add(values, &rows)?;
+        let ties = match E::FULL && has_ties && !rows.is_empty() {
+            true => tie_hashes(values, rows)?,
+            false => vec![],
+        };
+        Ok(candidates.iter().zip(slots).enumerate().map(move |(index, (c, slot))| {
+            (c.group, E::new(c.key, slot, ties.get(index).copied().unwrap_or(0), c.detail))
+        }))
+    }
+
+    /// Compacting visits every group, so empty ones count towards its price.
+    fn is_wasteful(&self) -> bool {
+        self.store.is_wasteful(self.len() + self.pool.groups() / 4)
+    }
+
+    /// Like [`Self::admit`], for input rows under one rule. Some count only after [`Self::flush`].
+    pub fn admit_rows(
+        &mut self,
+        values: &dyn Array,
+        candidates: &[Candidate],
+        has_ties: bool,
+        rule: &Rule,
+    ) -> Result<()> {
+        for block in candidates.chunks(BLOCK) {
+            if !self.pool.is_scattered()
+                || self.ledger_failures >= MAX_LEDGER_FAILURES
+                || !Ledger::<E>::suits(rule, self.pool.groups(), self.len())
+            {
+                self.admit(values, block, has_ties, |_| *rule)?;
+                continue;
+            }
+            let entries = Self::entries(&mut self.store, values, block, has_ties)?;
+            let has_failed = !self.ledger.record(entries, rule, self.pool.coarse_bounds_mut());
+            if has_failed {
+                self.ledger_failures += 1;
+                let left = std::mem::take(&mut self.ledger).into_entries(rule, self.pool.groups());
+                left.into_iter().for_each(|(group, entry)| self.pool.defer(group as usize, entry));
+            }
+            if has_failed || self.is_wasteful() {
+                self.pool.push_deferred(|_| *rule);
+            }
+            if self.is_wasteful() {
+                self.compact_values()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps candidates that are known to belong, and have no ties.
+    pub fn admit_all(
+        &mut self,
+        values: &dyn Array,
+        candidates: &[Candidate],
+        rule: &Rule,
+    ) -> Result<()> {
+        let entries = Self::entries(&mut self.store, values, candidates, false)?;
+        self.pool.extend(entries.collect(), rule);
+        Ok(())
+    }
+
+    /// Puts every admitted row in the pool.
+    pub fn flush(&mut self, rule: &Rule) {
+        self.pool.push_deferred(|_| *rule);
+        if self.ledger.len() > 0 {
+            let left = std::mem::take(&mut self.ledger).into_entries(rule, self.pool.groups());
+            self.pool.extend(left, rule);
         }
     }
 
@@ -83,24 +177,17 @@ impl<E: Entry> Reservoirs<E> {
         };
         for block in candidates.chunks(BLOCK) {
             let defers = self.pool.is_scattered();
-            let mut passing = Vec::with_capacity(block.len());
+            let mut passing: Vec<Candidate> = Vec::with_capacity(block.len());
             passing.extend(block.iter().filter(|c| defers || admits(&self.pool, c)));
-            let rows: Vec<u32> = passing.iter().map(|c: &&Candidate| c.row).collect();
-            let slots = self.store.add(values, &rows)?;
-            let ties = match E::FULL && has_ties && !rows.is_empty() {
-                true => tie_hashes(values, rows)?,
-                false => vec![],
-            };
-            for (index, (c, slot)) in passing.into_iter().zip(slots).enumerate() {
-                let entry = E::new(c.key, slot, ties.get(index).copied().unwrap_or(0), c.detail);
+            let entries = Self::entries(&mut self.store, values, &passing, has_ties)?;
+            for (c, (group, entry)) in passing.iter().zip(entries) {
                 if defers {
-                    self.pool.defer(c.group as usize, entry);
+                    self.pool.defer(group as usize, entry);
                 } else if admits(&self.pool, c) {
-                    self.pool.push(c.group as usize, entry, &rule_of(c.group as usize));
+                    self.pool.push(group as usize, entry, &rule_of(group as usize));
                 }
             }
-            // Compacting visits every group, so empty ones count towards its price.
-            let is_wasteful = self.store.is_wasteful(self.pool.len() + self.pool.groups() / 4);
+            let is_wasteful = self.is_wasteful();
             if is_wasteful || self.pool.has_deferred_enough() {
                 self.pool.push_deferred(&rule_of);
             }
@@ -115,8 +202,11 @@ impl<E: Entry> Reservoirs<E> {
     fn compact_values(&mut self) -> Result<()> {
         let mut slots = Vec::with_capacity(self.pool.len());
         self.pool.for_each_entry(|entry| slots.push(entry.slot()));
+        slots.extend(self.ledger.entries_mut().map(|entry| entry.slot()));
         let mut moved = self.store.compact(slots)?.into_iter();
-        self.pool.for_each_entry(|entry| *entry.slot_mut() = moved.next().unwrap_or_default());
+        let mut relocate = |entry: &mut E| *entry.slot_mut() = moved.next().unwrap_or_default();
+        self.pool.for_each_entry(&mut relocate);
+        self.ledger.entries_mut().for_each(relocate);
         Ok(())
     }
 
@@ -158,6 +248,9 @@ impl<E: Entry> Reservoirs<E> {
     }
 
     pub fn allocated_bytes(&self) -> usize {
-        self.pool.allocated_bytes() + self.store.allocated_bytes() + self.seen.0.allocation_size()
+        self.pool.allocated_bytes()
+            + self.ledger.allocated_bytes()
+            + self.store.allocated_bytes()
+            + self.seen.0.allocation_size()
     }
 }

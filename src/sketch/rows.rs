@@ -9,7 +9,7 @@ use datafusion::common::{Result, exec_err};
 use super::Groups;
 use super::candidate::Candidate;
 use super::spec::{Detail, Spec};
-use crate::columns::hash::hash_column;
+use crate::columns::hash::{hash_column, hashes_within};
 use crate::columns::layout::{canonical_floats, take_plain};
 use crate::columns::numbers::{Live, Weights, first_bad_row, skip_nulls};
 use crate::columns::times::read_times;
@@ -155,7 +155,7 @@ impl Rows {
             .weights
             .as_ref()
             .map_or(bound, |weights| largest_useful_draw(bound, weights.heaviest));
-        if self.identity.is_none() && largest_draw < BOUND_FOR_SKIPPING {
+        if largest_draw < BOUND_FOR_SKIPPING {
             let could_enter = |&(row, draw): &(usize, u64)| {
                 self.is_live(row)
                     && self
@@ -163,7 +163,10 @@ impl Rows {
                         .as_ref()
                         .is_none_or(|w| weighted_key_floor(draw, w.values[row]) <= bound)
             };
-            let draws = draws_within(self.len(), largest_draw, &mut generator(entropy()));
+            let draws = match &self.identity {
+                Some((column, seed)) => hashes_within(column, *seed, largest_draw)?,
+                None => draws_within(self.len(), largest_draw, &mut generator(entropy())),
+            };
             return Ok(draws
                 .into_iter()
                 .filter(could_enter)
@@ -172,10 +175,10 @@ impl Rows {
         }
         let draws = self.draws()?;
         let mask = match &self.weights {
-            Some(weights) if largest_draw >= BOUND_FOR_SKIPPING => {
+            Some(weights) => {
                 masks::within(&masks::weighted_key_floors(&draws, &weights.values), bound)
             }
-            _ => masks::within(&draws, largest_draw),
+            None => masks::within(&draws, bound),
         };
         Ok(self.candidates(mask, &draws, Groups::One))
     }

@@ -19,7 +19,7 @@ use super::{Groups, Sketch};
 use crate::columns::layout::{check_list_items, convert, lists, plain_type};
 use crate::sampler::exact_sum::ExactSum;
 use crate::sampler::masks::{self, Mask};
-use crate::sampler::prune::{Entry, Full, Lean, Rule};
+use crate::sampler::prune::{Detailed, Entry, Full, Lean, Rule};
 use crate::sampler::replacement::draw_with_replacement;
 
 /// What a partial state must carry for each row. A plain weighted sample needs only keys.
@@ -46,8 +46,10 @@ pub fn partial_types(
 }
 
 pub fn sample_sketch(spec: Spec, output: Output, value_type: &DataType) -> Box<dyn Sketch> {
-    if spec.has_ties() || carried_detail(spec.kind, output).is_some() {
+    if spec.has_ties() {
         Box::new(Samples::<Full>::new(spec, output, value_type))
+    } else if carried_detail(spec.kind, output).is_some() {
+        Box::new(Samples::<Detailed>::new(spec, output, value_type))
     } else {
         Box::new(Samples::<Lean>::new(spec, output, value_type))
     }
@@ -108,7 +110,7 @@ impl<E: Entry> Samples<E> {
         if self.rule.distinct {
             self.kept.drop_repeats(&mut candidates, &self.rule);
         }
-        self.admit(&rows.values, &candidates)
+        self.kept.admit_rows(&rows.values, &candidates, self.spec.has_ties(), &self.rule)
     }
 
     fn admit_released(&mut self, released: Vec<(Waiting, Mask)>) -> Result<()> {
@@ -120,7 +122,7 @@ impl<E: Entry> Samples<E> {
 
     fn admit_counted(&mut self) -> Result<()> {
         match self.counted.as_mut().map(Counted::drain).transpose()?.flatten() {
-            Some((values, candidates)) => self.admit(&values, &candidates),
+            Some((values, candidates)) => self.kept.admit_all(&values, &candidates, &self.rule),
             None => Ok(()),
         }
     }
@@ -131,7 +133,7 @@ impl<E: Entry> Samples<E> {
         let released = self.stage.drain(&self.rule);
         self.admit_released(released)?;
         self.admit_counted()?;
-        self.kept.pool.push_deferred(|_| self.rule);
+        self.kept.flush(&self.rule);
         Ok(())
     }
 
@@ -188,7 +190,7 @@ impl<E: Entry> Samples<E> {
         }
         let (mut slots, mut lengths) = (vec![], Vec::with_capacity(groups));
         for group in 0..groups {
-            let (entries, before) = (pool.settle(group, &self.rule), slots.len());
+            let (entries, before) = (pool.sample(group, &self.rule), slots.len());
             let entries = &entries[..entries.len().min(size)];
             if replace {
                 draw_with_replacement(entries, self.spec.kind == Kind::Weighted, size, |entry| {
@@ -229,7 +231,7 @@ impl<E: Entry> Sketch for Samples<E> {
             return self.update_window(rows, keys, groups);
         }
         if let (Some(counted), Groups::Each { indices, total }) = (&mut self.counted, groups)
-            && counted.suits(total, self.kept.pool.len(), rows.len())
+            && counted.suits(total, self.kept.len(), rows.len())
         {
             return counted.update(&rows, indices, total);
         }

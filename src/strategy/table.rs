@@ -16,11 +16,11 @@ use datafusion::logical_expr::{
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::aggregates::{self, whole};
-use super::chain::{Chain, holds_a_draw, is_row_function, is_steady, reads_alike};
+use super::chain::{Chain, holds_a_draw, is_row_function};
 use super::inner::optimized_alone;
 use super::numbered::{NUMBER, NumberedSample, Numberer};
 use super::placed_table::PLACE;
-use super::rows::{self, Job};
+use super::rows::{self, Job, is_steady_sample};
 use crate::functions::identity::hash_of;
 use crate::scan::shared::SharedRows;
 use crate::syntax::node::output_schema;
@@ -88,8 +88,7 @@ impl SampledTable {
         let table = table.downcast_ref::<Self>()?;
         let Request::Rows { sample, .. } = &table.request else { return None };
         let is_seeded = sample.seed.is_some() || sample.default_seed().is_some();
-        let is_steady = sample.clone().expressions_mut().all(|expr| is_steady(expr))
-            && reads_alike(&table.source).ok()?;
+        let is_steady = is_steady_sample(sample, &table.source).ok()?;
         let fields = table.schema.fields().iter().cloned().chain([Field::new(
             NUMBER,
             DataType::UInt64,

@@ -39,6 +39,15 @@ impl Way {
     }
 }
 
+fn has_steady_options(sample: &Sample) -> bool {
+    sample.clone().expressions_mut().all(|expr| is_steady(expr))
+}
+
+/// Whether the source and the options are the same at each read.
+pub fn is_steady_sample(sample: &Sample, source: &LogicalPlan) -> Result<bool> {
+    Ok(has_steady_options(sample) && reads_alike(source)?)
+}
+
 pub struct Job<'a> {
     pub inner: InnerPlanner,
     pub source: &'a LogicalPlan,
@@ -75,12 +84,11 @@ impl<'a> Job<'a> {
     }
 
     pub fn has_steady_options(&self) -> bool {
-        self.sample.clone().expressions_mut().all(|expr| is_steady(expr))
+        has_steady_options(self.sample)
     }
 
-    /// Whether the source and the options are the same at each read.
     pub fn is_steady(&self) -> Result<bool> {
-        Ok(self.has_steady_options() && reads_alike(self.source)?)
+        is_steady_sample(self.sample, self.source)
     }
 
     /// Whether two plans with one seed give the same rows.

@@ -29,7 +29,7 @@ mod quota;
 mod two_steps;
 mod units;
 
-pub use job::Job;
+pub use job::{Job, is_steady_sample};
 use job::{Planned, Way};
 use one_pass::Draw;
 

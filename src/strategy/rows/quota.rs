@@ -1,7 +1,7 @@
 //! Counts each stratum's candidates, finds where its parts end, and then reads the rows.
 //!
 //! Condition: `split_rows`, `fraction`, or a size for each stratum.
-//! Cost: the deciding columns two or three times, and then the rows, or only the winners' Parquet
+//! Cost: the deciding columns one to three times, and then the rows, or only the winners' Parquet
 //! pages. A source that is slow to read, or may differ at the next read, is spooled instead.
 
 use std::sync::Arc;
