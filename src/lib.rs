@@ -21,11 +21,17 @@ mod guards;
 pub mod live;
 mod options;
 mod parquet;
+#[cfg(feature = "paths")]
+#[doc(hidden)]
+pub mod paths;
 mod protocol;
 mod quota;
 mod register;
 mod sampler;
 mod scan;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod shell;
 mod sketch;
 mod strategy;
 pub mod stream;

@@ -19,9 +19,10 @@ use datafusion_proto::logical_plan::to_proto::serialize_expr;
 use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
-use super::MAGIC;
 use super::scan_messages::damaged;
+use super::{MAGIC, file_set};
 use crate::functions::identity::Identity;
+use crate::scan::file_set::FileSet;
 use crate::strategy::table::{Reads, Request, SampledTable};
 use crate::syntax::sample::{Method, Sample};
 
@@ -189,7 +190,12 @@ impl LogicalExtensionCodec for Codec {
     ) -> Result<()> {
         match table.downcast_ref::<SampledTable>() {
             Some(table) => bytes.extend([MAGIC, &self.encode(table)?.encode_to_vec()].concat()),
-            None => self.0.try_encode_table_provider(name, table, bytes)?,
+            None => match table.downcast_ref::<FileSet>() {
+                Some(files) => {
+                    bytes.extend([file_set::MAGIC, &file_set::encode(files, self)?].concat())
+                }
+                None => self.0.try_encode_table_provider(name, table, bytes)?,
+            },
         }
         Ok(())
     }
@@ -201,6 +207,9 @@ impl LogicalExtensionCodec for Codec {
         schema: SchemaRef,
         ctx: &TaskContext,
     ) -> Result<Arc<dyn TableProvider>> {
+        if let Some(files) = bytes.strip_prefix(file_set::MAGIC) {
+            return Ok(Arc::new(file_set::decode(files, ctx, self)?));
+        }
         match bytes.strip_prefix(MAGIC) {
             Some(ours) => {
                 Ok(Arc::new(self.decode(TableMessage::decode(ours).map_err(damaged)?, ctx)?))

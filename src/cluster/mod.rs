@@ -25,6 +25,7 @@ use crate::options::SamplingOptions;
 use crate::register::{register_all, register_functions};
 use crate::strategy::narrow::NarrowAggregates;
 
+mod file_set;
 mod hint;
 mod logical_codec;
 mod physical_codec;

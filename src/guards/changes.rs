@@ -11,14 +11,12 @@ use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, LogicalPlanBuilder, WriteOp, lit};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use datafusion::prelude::SessionContext;
-use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
     self, FromTable, Query, TableFactor, TableWithJoins, Visit, Visitor, visit_statements,
 };
-use datafusion::sql::sqlparser::dialect::dialect_from_str;
 
-/// The depth that `datafusion-cli` parses to, whatever the session says.
-const DEFAULT_RECURSION_LIMIT: usize = 50;
+use crate::syntax::parse::parse;
 
 /// Refuses to `change` the rows of `table` that `cause` picks, and says how to do it.
 pub fn refusal(cause: &str, change: &WriteOp, table: &str) -> DataFusionError {
@@ -122,14 +120,7 @@ fn check_statement(statement: &Statement, runs: bool) -> Result<()> {
 /// If one of the statements is such a one, or the text does not parse in the session's dialect.
 pub fn check_sql(ctx: &SessionContext, sql: &str) -> Result<()> {
     let config = ctx.copied_config();
-    let options = &config.options().sql_parser;
-    let dialect = dialect_from_str(options.dialect)
-        .ok_or_else(|| plan_datafusion_err!("there is no SQL dialect {}", options.dialect))?;
-    let statements = DFParserBuilder::new(sql)
-        .with_dialect(dialect.as_ref())
-        .with_recursion_limit(usize::from(options.recursion_limit).max(DEFAULT_RECURSION_LIMIT))
-        .build()?
-        .parse_statements()?;
+    let statements = parse(&config.options().sql_parser, sql)?;
     statements.iter().try_for_each(|statement| check_statement(statement, true))
 }
 

@@ -27,6 +27,20 @@ pub fn with_files(config: &FileScanConfig, files: Vec<PartitionedFile>) -> FileS
         .with_output_partitioning(None)
 }
 
+/// The turns and the buffers for reading. A scan's partitions share them, since more tasks at once
+/// would only take the cache from one another.
+pub struct Workers {
+    turns: Semaphore,
+    idle: Mutex<Vec<Scratch>>,
+}
+
+impl Workers {
+    pub fn new(context: &TaskContext) -> Arc<Self> {
+        let cores = context.session_config().target_partitions().max(1);
+        Arc::new(Self { turns: Semaphore::new(TASKS_PER_CORE * cores), idle: Mutex::default() })
+    }
+}
+
 pub struct Files {
     /// A scan of every column of no file, which is cheap to copy.
     pub blank: FileScanConfig,
@@ -35,8 +49,7 @@ pub struct Files {
     pub is_local: bool,
     pub bytes_read: Count,
     pub(super) memory: MemoryReservation,
-    turns: Semaphore,
-    idle: Mutex<Vec<Scratch>>,
+    workers: Arc<Workers>,
 }
 
 impl Files {
@@ -45,14 +58,12 @@ impl Files {
         context: Arc<TaskContext>,
         is_local: bool,
         bytes_read: Count,
+        workers: Arc<Workers>,
     ) -> Self {
         Self {
             blank: with_files(config, vec![]).build(),
             memory: MemoryConsumer::new("reading sampled rows").register(context.memory_pool()),
-            turns: Semaphore::new(
-                TASKS_PER_CORE * context.session_config().target_partitions().max(1),
-            ),
-            idle: Mutex::default(),
+            workers,
             context,
             is_local,
             bytes_read,
@@ -64,16 +75,18 @@ impl Files {
         &self,
         job: impl FnOnce(&mut Scratch) -> T + Send + 'static,
     ) -> Result<T> {
-        let _turn = self.turns.acquire().await;
-        let mut scratch =
-            self.idle.lock().pop().unwrap_or_else(|| Scratch::new(self.memory.new_empty()));
-        let task = SpawnedTask::spawn_blocking(move || (job(&mut scratch), scratch));
-        let (result, scratch) = task
-            .join_unwind()
-            .await
-            .map_err(|cause| DataFusionError::ExecutionJoin(cause.into()))?;
-        self.idle.lock().push(scratch);
-        Ok(result)
+        let (workers, memory) = (Arc::clone(&self.workers), self.memory.new_empty());
+        let failed = |cause: tokio::task::JoinError| DataFusionError::ExecutionJoin(cause.into());
+        // A task of its own, so that a partition which nobody polls holds no turn.
+        let in_turn = SpawnedTask::spawn(async move {
+            let _turn = workers.turns.acquire().await;
+            let mut scratch = workers.idle.lock().pop().unwrap_or_else(|| Scratch::new(memory));
+            let task = SpawnedTask::spawn_blocking(move || (job(&mut scratch), scratch));
+            let (result, scratch) = task.join_unwind().await?;
+            workers.idle.lock().push(scratch);
+            Ok(result)
+        });
+        in_turn.join_unwind().await.map_err(failed)?.map_err(failed)
     }
 
     /// Row numbers mean nothing in another version of a file, even where reading it succeeds.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UInt64Array};
 use datafusion::arrow::compute::{concat_batches, take};
@@ -28,6 +28,7 @@ use datafusion::physical_plan::{
 };
 use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
 use super::blocks::{Block, RowExpr};
 use super::dictionaries::Given;
@@ -37,6 +38,7 @@ use super::plan::{Pick, PlacedScan, Source};
 use super::rows::{PlacedRows, batch_of};
 use super::sample_exec::show_facts;
 use super::stretch::{AHEAD, Reader, Stretch, spawned};
+use crate::parquet::files::Workers;
 use crate::sampler::places::{Tosses, draw_places};
 
 /// What is left to read once the deciding is done, and how that went.
@@ -55,6 +57,9 @@ struct Common {
     decision: OnceLock<Deciding>,
     given: OnceLock<Arc<Given>>,
     metrics: ExecutionPlanMetricsSet,
+    covered: Count,
+    /// Weak, so that their buffers go when the reading ends.
+    workers: Mutex<Weak<Workers>>,
 }
 
 /// Its input says what each partition reads: the places, or else the numbers of its shares.
@@ -89,6 +94,12 @@ impl PlacedScanExec {
         let properties = Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative));
         Arc::new(Self { plan, input, common: Arc::default(), properties })
     }
+
+    /// The rows that have been read or passed over. A search counts some more than once.
+    #[cfg(feature = "cli")]
+    pub fn rows_covered(&self) -> u64 {
+        self.common.covered.value() as u64
+    }
 }
 
 /// The work of one partition.
@@ -110,10 +121,15 @@ impl Partition {
     fn reader(&self, pruning: Option<RowExpr>) -> Arc<Reader> {
         let PlacedScan { stored, pick, skips, .. } = &*self.plan;
         let with_page_index = *skips && (pruning.is_some() || !matches!(pick, Pick::All));
+        let mut shared = self.common.workers.lock();
+        let workers = shared.upgrade().unwrap_or_else(|| Workers::new(&self.context));
+        *shared = Arc::downgrade(&workers);
         Reader::new(
             Arc::clone(stored),
             Arc::clone(&self.context),
             self.counter("bytes_scanned"),
+            self.common.covered.clone(),
+            workers,
             pruning,
             with_page_index,
         )

@@ -17,6 +17,7 @@ pub(crate) mod blocks;
 pub(crate) mod contest;
 pub(crate) mod dictionaries;
 pub(crate) mod exec;
+pub(crate) mod file_set;
 pub(crate) mod keys;
 mod picker;
 pub(crate) mod plan;

@@ -19,7 +19,7 @@ use super::blocks::{Block, Columns, RowExpr, Slice, Stored};
 use super::rows::{PlacedRows, RowStream, batch_of, numbering};
 use crate::parquet::cost::ROWS_PER_PICK;
 use crate::parquet::file::{Batches, OpenFile, runs_of};
-use crate::parquet::files::{Files, with_files};
+use crate::parquet::files::{Files, Workers, with_files};
 use crate::parquet::prune::Selected;
 
 /// Skipping between rows costs more than decoding them all, unless the runs skipped are this long.
@@ -40,6 +40,8 @@ pub struct Reader {
     pruning: Option<RowExpr>,
     with_page_index: bool,
     opened: Mutex<BTreeSet<usize>>,
+    /// The rows that have been read or passed over.
+    covered: Count,
 }
 
 impl Reader {
@@ -48,11 +50,13 @@ impl Reader {
         stored: Arc<Stored>,
         context: Arc<TaskContext>,
         bytes_read: Count,
+        covered: Count,
+        workers: Arc<Workers>,
         pruning: Option<RowExpr>,
         with_page_index: bool,
     ) -> Arc<Self> {
         let files = stored.files().map(|config| {
-            Arc::new(Files::new(config, Arc::clone(&context), stored.is_local, bytes_read))
+            Arc::new(Files::new(config, Arc::clone(&context), stored.is_local, bytes_read, workers))
         });
         Arc::new(Self {
             stored,
@@ -61,6 +65,7 @@ impl Reader {
             pruning,
             with_page_index,
             opened: Mutex::default(),
+            covered,
         })
     }
 
@@ -231,6 +236,11 @@ impl Stretch {
 
     /// Every row of these slices, which are ascending. Only Parquet can be read in parts.
     pub fn read_slices(&self, columns: &Columns, slices: Vec<Slice>) -> RowStream {
+        let covered = self.reader.covered.clone();
+        self.rows_of(columns, slices).inspect_ok(move |rows| covered.add(rows.len())).boxed()
+    }
+
+    fn rows_of(&self, columns: &Columns, slices: Vec<Slice>) -> RowStream {
         if slices.is_empty() {
             return stream::empty().boxed();
         }
@@ -252,6 +262,9 @@ impl Stretch {
 
     /// The rows at these places, which are ascending and distinct, and maybe others of their blocks.
     pub fn read_places(&self, columns: &Columns, places: Vec<u64>) -> RowStream {
+        self.reader
+            .covered
+            .add(self.blocks.iter().filter_map(|block| block.rows).sum::<u64>() as usize);
         let mut rest = &places[..];
         let split = |block: &Block| {
             (
@@ -266,7 +279,7 @@ impl Stretch {
         let is_few = places.len() as u64 * ROWS_PER_PICK <= rows.clone().sum()
             && rows.max() <= Some(u32::MAX.into());
         if places.is_empty() || !is_few || columns.indices.is_empty() {
-            return self.read_slices(
+            return self.rows_of(
                 columns,
                 picks.into_iter().flat_map(|(block, places)| covering(block, places)).collect(),
             );

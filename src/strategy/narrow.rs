@@ -15,7 +15,6 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
-use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{
     Aggregate as AggregateNode, Expr, LogicalPlan, LogicalPlanBuilder, ident,
@@ -28,6 +27,7 @@ use crate::functions::calls::parts;
 use crate::functions::{Aggregate, Function};
 use crate::options::pushdown_is_on;
 use crate::sampler::random::entropy;
+use crate::scan::file_set::listing_of;
 
 fn is_sample(call: &Expr) -> bool {
     let call = call.clone().unalias_nested().data;
@@ -42,7 +42,7 @@ type Set = (Vec<Expr>, HashSet<String>);
 /// The calls in sets that share no column. `None` if the input is not a plain one over Parquet.
 fn sets(aggregate: &AggregateNode) -> Option<Vec<Set>> {
     let chain = Chain::of(&aggregate.input)?;
-    let options = chain.table.downcast_ref::<ListingTable>()?.options();
+    let options = listing_of(&*chain.table)?.options();
     options.format.downcast_ref::<ParquetFormat>()?;
     let (filters, mut sets) = (chain.filters().ok()?, Vec::<Set>::new());
     for call in &aggregate.aggr_expr {

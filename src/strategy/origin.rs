@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::Result;
-use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
 use datafusion::datasource::source::DataSourceExec;
@@ -25,6 +24,7 @@ use crate::parquet::files::with_files;
 use crate::parquet::footers::{forget_listings, parquet_source, read_footer};
 use crate::parquet::prune::{Pruner, rules_out_partition};
 use crate::scan::blocks::{Block, Columns, RowExpr, Stored, data_source};
+use crate::scan::file_set::listing_of;
 
 const PLACES_PER_FILE: u64 = 1 << 40;
 /// The cost of a read is judged from about this many blocks.
@@ -72,7 +72,7 @@ impl Origin {
         state.config_mut().options_mut().execution.collect_statistics = false;
         let scan = table.scan(&state, None, partition_filters, None).await?;
         if let Some(config) = data_source::<FileScanConfig>(&scan) {
-            let is_local = table.is::<ListingTable>()
+            let is_local = listing_of(table).is_some()
                 && config.object_store_url == ObjectStoreUrl::local_filesystem();
             return Self::of_files(&state, config, is_local).await;
         }

@@ -15,6 +15,8 @@ mod memory;
 mod network;
 mod or_count;
 mod parquet_reads;
+#[cfg(feature = "cli")]
+mod paths;
 mod protocols;
 mod quotas;
 mod remedies;
@@ -27,4 +29,6 @@ mod sql_logic;
 mod states;
 mod streams;
 mod support;
+#[cfg(feature = "cli")]
+mod text_files;
 mod types;

@@ -10,8 +10,55 @@ pub fn dfsample() -> Command {
 }
 
 fn run(arguments: &[&str]) -> (bool, String, String) {
-    let Output { status, stdout, stderr } = dfsample().args(arguments).output().unwrap();
+    outcome(dfsample().args(arguments))
+}
+
+fn outcome(shell: &mut Command) -> (bool, String, String) {
+    let Output { status, stdout, stderr } = shell.output().unwrap();
     (status.success(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
+}
+
+/// A working folder for the shell.
+pub struct Folder(tempfile::TempDir);
+
+impl Folder {
+    pub fn with<'a, B: AsRef<[u8]>>(files: impl IntoIterator<Item = (&'a str, B)>) -> Self {
+        let folder = Self(tempfile::tempdir().unwrap());
+        files.into_iter().for_each(|(name, bytes)| folder.write(name, bytes));
+        folder
+    }
+
+    pub fn path(&self) -> &std::path::Path {
+        self.0.path()
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        let file = self.path().join(name);
+        std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+        std::fs::write(file, bytes).unwrap();
+    }
+
+    pub fn shell(&self, sql: &str) -> Command {
+        let mut shell = dfsample();
+        shell.current_dir(self.path()).args(["-q", "--format", "csv", "-c", sql]);
+        shell
+    }
+
+    pub fn run(&self, sql: &str) -> (bool, String, String) {
+        outcome(&mut self.shell(sql))
+    }
+
+    pub fn rows(&self, sql: &str) -> String {
+        let (succeeded, output, errors) = self.run(sql);
+        assert!(succeeded, "{sql}: {errors}");
+        output
+    }
+
+    pub fn error(&self, sql: &str) -> String {
+        let (succeeded, output, errors) = self.run(sql);
+        assert!(!succeeded, "{sql}: {output}");
+        errors
+    }
 }
 
 #[test]
@@ -88,6 +135,53 @@ fn an_export_is_never_cut_short() {
         "SELECT * FROM range(900) TABLESAMPLE (100 PERCENT)",
     ]);
     assert_eq!(output.lines().count(), 901);
+    let lines = "\\pset format table\n\\pset format csv\nSELECT * FROM range(100000);\n";
+    let output = at_the_prompt(tempfile::tempdir().unwrap().path(), lines).0;
+    assert_eq!(output.lines().filter(|line| line.parse::<u32>().is_ok()).count(), 100_000);
+}
+
+#[test]
+fn a_closed_pipe_ends_the_shell_quietly() {
+    for format in ["csv", "table", "nd-json"] {
+        let rows = if format == "table" { 100_000 } else { i64::MAX };
+        let mut shell = dfsample();
+        shell.args([
+            "--format",
+            format,
+            "--maxrows",
+            "inf",
+            "-c",
+            &format!("SELECT * FROM range({rows})"),
+        ]);
+        let mut shell = shell.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        std::io::Read::read_exact(&mut shell.stdout.take().unwrap(), &mut [0; 100]).unwrap();
+        let Output { status, stderr, .. } = shell.wait_with_output().unwrap();
+        assert!(status.success() && stderr.is_empty(), "{}", String::from_utf8_lossy(&stderr));
+    }
+}
+
+#[test]
+fn other_engines_clauses_are_answered_with_ours() {
+    let folder = Folder::with::<&str>([]);
+    for (theirs, ours) in [
+        ("TABLESAMPLE (10%)", "write TABLESAMPLE (10 PERCENT)"),
+        (
+            "TABLESAMPLE SYSTEM (2.5%) REPEATABLE (7)",
+            "write TABLESAMPLE SYSTEM (2.5) REPEATABLE (7)",
+        ),
+        ("USING SAMPLE 100", "write TABLESAMPLE (100 ROWS), right after the table"),
+        (
+            "WHERE a USING SAMPLE 5% (bernoulli, 3)",
+            "write TABLESAMPLE BERNOULLI (5) REPEATABLE (3)",
+        ),
+        ("TABLESAMPLE RESERVOIR (100 ROWS)", "write TABLESAMPLE (100 ROWS)"),
+        ("TABLESAMPLE (3 ROWS) AS x", "<table> AS x TABLESAMPLE (3 ROWS)"),
+        ("TABLESAMPLE BERNOULLI (3) x WHERE a", "<table> AS x TABLESAMPLE BERNOULLI (3)"),
+        ("TABLESAMPLE (3 ROWS) WHERE )", "Error: the SQL does not parse: Expected"),
+    ] {
+        let error = folder.error(&format!("SELECT * FROM t {theirs}"));
+        assert!(error.contains(ours), "{error}");
+    }
 }
 
 #[test]

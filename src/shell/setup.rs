@@ -1,32 +1,54 @@
 //! Sets up a session, and runs statements or the prompt in it.
 
+use std::io::IsTerminal;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use datafusion::common::config::{ConfigNonZeroUsize, ConfigOptions};
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::memory_pool::{
     FairSpillPool, GreedyMemoryPool, MemoryPool, TrackConsumersPool,
 };
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::functions::{
     ListFilesCacheFunc, MetadataCacheFunc, ParquetMetadataFunc, StatisticsCacheFunc,
 };
 use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
-use datafusion_cli::object_storage::{StdinCarriesCommands, is_stdin_location};
+use datafusion_cli::object_storage::is_stdin_location;
 use datafusion_cli::pool_type::PoolType;
 use datafusion_cli::print_options::PrintOptions;
 
-use crate::options::Options;
-use crate::session::run_sql;
-use crate::{prompt, script};
+use super::interrupt::run_until_interrupted;
+use super::options::Options;
+use super::output::{complain, say};
+use super::progress::Plans;
+use super::statement::Shell;
+use super::stop::{Stop, terminated};
+use super::{prompt, script};
+use crate::paths::{Paths, statements};
+use crate::{check_sql, register_all};
+
+/// The exit status that SIGTERM gives by default.
+const TERMINATED: i32 = 143;
 
 impl Options {
     fn is_interactive(&self) -> bool {
         self.command.is_empty() && self.file.is_empty()
+    }
+
+    fn stdin_has_commands(&self) -> bool {
+        self.is_interactive()
+            || self.file.iter().any(|file| is_stdin_location(&file.to_string_lossy()))
+    }
+
+    fn is_remote(&self) -> bool {
+        #[cfg(feature = "ballista")]
+        return self.remote.is_some();
+        #[cfg(not(feature = "ballista"))]
+        false
     }
 
     fn config(&self) -> Result<SessionConfig> {
@@ -41,13 +63,7 @@ impl Options {
         if let Some(rows) = self.batch_size {
             config.execution.batch_size = ConfigNonZeroUsize::try_new(rows.get())?;
         }
-        let mut config = SessionConfig::from(config).with_information_schema(true);
-        if self.is_interactive()
-            || self.file.iter().any(|file| is_stdin_location(&file.to_string_lossy()))
-        {
-            config.set_extension(Arc::new(StdinCarriesCommands));
-        }
-        Ok(config)
+        Ok(SessionConfig::from(config).with_information_schema(true))
     }
 
     fn runtime(&self) -> RuntimeEnvBuilder {
@@ -83,24 +99,26 @@ impl Options {
 async fn session(
     options: &Options,
     stores: Arc<InstrumentedObjectStoreRegistry>,
+    plans: Arc<Plans>,
 ) -> Result<SessionContext> {
     let runtime = options.runtime().with_object_store_registry(stores).build_arc()?;
     let caches = Arc::clone(&runtime.cache_manager);
-    let ctx = SessionContext::new_with_config_rt(options.config()?, runtime);
+    let mut state = SessionStateBuilder::new()
+        .with_config(options.config()?)
+        .with_runtime_env(runtime)
+        .with_default_features();
+    if std::io::stderr().is_terminal() && !options.is_remote() {
+        state = state.with_physical_optimizer_rule(plans);
+    }
+    let ctx = SessionContext::new_with_state(state.build());
     #[cfg(feature = "ballista")]
     let ctx = match &options.remote {
-        Some(url) => datafusion_sampling::cluster::connect(url, ctx.state()).await?,
+        Some(url) => crate::cluster::connect(url, ctx.state()).await?,
         None => ctx,
     };
     let mut ctx = ctx;
-    crate::path_tables::enable(&ctx);
-    datafusion_sampling::register_all(&mut ctx)?;
+    register_all(&mut ctx)?;
     ctx.refresh_catalogs().await?;
-    let catalogs = Arc::clone(ctx.state().catalog_list());
-    ctx.register_catalog_list(Arc::new(DynamicObjectStoreCatalog::new(
-        catalogs,
-        ctx.state_weak_ref(),
-    )));
     ctx.register_udtf("parquet_metadata", Arc::new(ParquetMetadataFunc {}));
     ctx.register_udtf("metadata_cache", Arc::new(MetadataCacheFunc::new(Arc::clone(&caches))));
     ctx.register_udtf("statistics_cache", Arc::new(StatisticsCacheFunc::new(Arc::clone(&caches))));
@@ -108,7 +126,30 @@ async fn session(
     Ok(ctx)
 }
 
-pub async fn run(options: Options) -> Result<()> {
+/// Checks all the statements of `sql`, and then runs them until one fails.
+async fn run_script(shell: &Shell, sql: &str) -> Result<(), Stop> {
+    check_sql(&shell.ctx, sql)?;
+    for statement in statements(&shell.ctx, sql) {
+        run_until_interrupted(shell, statement).await?;
+    }
+    Ok(())
+}
+
+async fn run_all(options: Options, shell: Shell) -> Result<(), Stop> {
+    let is_interactive = options.is_interactive();
+    let files = if is_interactive { options.startup_files() } else { options.file };
+    let scripts = files.iter().map(|file| script::read(file)).collect::<Result<Vec<_>>>()?;
+    for sql in [scripts, options.command].concat() {
+        match run_script(&shell, &sql).await {
+            // A broken startup file should not keep anyone from the prompt.
+            Err(Stop::Failed(message)) if is_interactive => complain(&format!("Error: {message}")),
+            result => result?,
+        }
+    }
+    if is_interactive { prompt::run(shell).await } else { Ok(()) }
+}
+
+pub async fn run(options: Options) -> Result<(), Stop> {
     if let Some(folder) = &options.data_path {
         std::env::set_current_dir(folder).map_err(|cause| {
             exec_datafusion_err!("cannot work in {}: {cause}", folder.display())
@@ -117,26 +158,23 @@ pub async fn run(options: Options) -> Result<()> {
     let stores = Arc::new(
         InstrumentedObjectStoreRegistry::new().with_profile_mode(options.object_store_profiling),
     );
-    let ctx = session(&options, Arc::clone(&stores)).await?;
+    let plans = Arc::new(Plans::default());
+    let ctx = session(&options, Arc::clone(&stores), Arc::clone(&plans)).await?;
     let Options { format, quiet, maxrows, color, .. } = options;
     let print = PrintOptions { format, quiet, maxrows, color, instrumented_registry: stores };
     if !quiet {
-        println!(
-            "dfsample v{} (DataFusion v{})",
-            env!("CARGO_PKG_VERSION"),
-            datafusion::DATAFUSION_VERSION
-        );
+        let (own, engine) = (env!("CARGO_PKG_VERSION"), datafusion::DATAFUSION_VERSION);
+        say(&format!("dfsample v{own} (DataFusion v{engine})"));
     }
-    let files =
-        if options.is_interactive() { options.startup_files() } else { options.file.clone() };
-    let scripts = files.iter().map(|file| script::read(file)).collect::<Result<Vec<_>>>()?;
-    let is_interactive = options.is_interactive();
-    for sql in [scripts, options.command].concat() {
-        match run_sql(&ctx, sql, &print).await {
-            // A broken startup file should not keep anyone from the prompt.
-            Err(error) if is_interactive => eprintln!("Error: {}", error.strip_backtrace()),
-            result => result?,
-        }
-    }
-    if is_interactive { prompt::run(&ctx, print).await } else { Ok(()) }
+    let paths = Paths::for_shell(options.is_remote(), options.stdin_has_commands());
+    let (copies, terminated) = (paths.clone(), terminated().map_err(DataFusionError::from)?);
+    // The prompt blocks its own thread while it waits for a line.
+    tokio::spawn(async move {
+        terminated.await;
+        copies.clear();
+        std::process::exit(TERMINATED);
+    });
+    let ended = run_all(options, Shell { ctx, paths: paths.clone(), print, plans }).await;
+    paths.clear();
+    ended
 }

@@ -1,32 +1,8 @@
-//! Reads SQL files as editors save them, and cuts SQL into statements.
+//! Reads SQL files as editors save them.
 
 use std::path::Path;
 
-use datafusion::common::config::Dialect;
 use datafusion::common::{Result, exec_datafusion_err};
-use datafusion::sql::sqlparser::dialect::dialect_from_str;
-use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
-
-/// Cuts after each semicolon outside quotes and comments. What cannot be read stays in one piece.
-pub fn statements(sql: &str, dialect: Dialect) -> Vec<&str> {
-    let mut tokens = vec![];
-    if let Some(dialect) = dialect_from_str(dialect) {
-        _ = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location_into_buf(&mut tokens);
-    }
-    let semicolons = tokens.iter().filter(|token| token.token == Token::SemiColon);
-    let mut semicolons =
-        semicolons.map(|token| (token.span.start.line, token.span.start.column)).peekable();
-    let (mut statements, mut start, mut here) = (vec![], 0, (1, 1));
-    for (index, character) in sql.char_indices() {
-        if semicolons.next_if_eq(&here).is_some() {
-            statements.push(&sql[start..=index]);
-            start = index + 1;
-        }
-        here = if character == '\n' { (here.0 + 1, 1) } else { (here.0, here.1 + 1) };
-    }
-    statements.push(&sql[start..]);
-    statements
-}
 
 /// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn read(path: &Path) -> Result<String> {

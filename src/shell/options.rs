@@ -76,7 +76,7 @@ pub struct Options {
 
     #[cfg(feature = "ballista")]
     #[command(subcommand)]
-    pub server: Option<crate::servers::Server>,
+    pub server: Option<super::servers::Server>,
 }
 
 fn parse_bytes(text: &str) -> Result<usize, String> {

@@ -11,7 +11,9 @@ use ballista_scheduler::config::SchedulerConfig;
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
-use datafusion_sampling::cluster::{configure_executor, configure_scheduler};
+
+use super::stop::terminated;
+use crate::cluster::{configure_executor, configure_scheduler};
 
 const HEARTBEAT_SECONDS: u64 = 1;
 /// How long an executor waits for a scheduler that is starting at the same time.
@@ -55,13 +57,9 @@ fn external(error: ballista_core::error::BallistaError) -> DataFusionError {
 
 /// Listens from now on, and completes at SIGTERM or Ctrl-C.
 fn stop_signal() -> Result<impl Future<Output = ()>> {
-    #[cfg(unix)]
-    let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+    let terminated = terminated()?;
     Ok(async move {
-        #[cfg(unix)]
-        tokio::select! { _ = terminate.recv() => {}, _ = tokio::signal::ctrl_c() => {} }
-        #[cfg(not(unix))]
-        let _ = tokio::signal::ctrl_c().await;
+        tokio::select! { () = terminated => {}, _ = tokio::signal::ctrl_c() => {} }
     })
 }
 

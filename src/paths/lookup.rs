@@ -1,0 +1,59 @@
+//! Offers paths as tables to one statement.
+
+use std::collections::{HashMap, HashSet};
+use std::path::Path;
+use std::sync::Arc;
+
+use datafusion::catalog::{TableProvider, UrlTableFactory};
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::SessionState;
+use parking_lot::Mutex;
+
+use super::files::{Files, no_file};
+use super::watch::Watch;
+
+#[derive(Debug)]
+pub struct Lookup {
+    pub files: Arc<Files>,
+    pub state: SessionState,
+    pub watch: Arc<Watch>,
+    /// The statement's texts in single quotes.
+    pub quoted: HashSet<String>,
+    /// The statement may be planned several times.
+    pub found: Mutex<HashMap<String, Option<Arc<dyn TableProvider>>>>,
+}
+
+impl Lookup {
+    /// Any other name may be a new table's or a function's, whatever lies in the working folder.
+    fn is_path(&self, name: &str) -> bool {
+        self.quoted.contains(name) || name.contains(['/', '\\', '.', '*'])
+    }
+
+    /// Says so if the table that was not found is a path.
+    pub fn explain(&self, error: DataFusionError) -> DataFusionError {
+        let (message, found) = (error.find_root().to_string(), self.found.lock());
+        let missing = found.iter().filter(|(name, table)| table.is_none() && self.is_path(name));
+        let named = missing
+            .map(|(name, _)| name)
+            .filter(|name| message.contains(&format!("{name}' not found")));
+        named.max_by_key(|name| name.len()).map_or(error, |name| no_file(name))
+    }
+}
+
+#[async_trait::async_trait]
+impl UrlTableFactory for Lookup {
+    async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        if let Some(known) = self.found.lock().get(name) {
+            return Ok(known.clone());
+        }
+        let table = if self.is_path(name) {
+            self.files.table(&self.state, &[name.into()], &self.watch).await?
+        } else if Path::new(name).is_dir() {
+            self.files.folder_of_data(&self.state, name, &self.watch).await?
+        } else {
+            None
+        };
+        self.found.lock().insert(name.into(), table.clone());
+        Ok(table)
+    }
+}

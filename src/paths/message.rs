@@ -1,0 +1,102 @@
+//! An error as one plain message.
+
+use datafusion::common::DataFusionError;
+use datafusion::sql::sqlparser::parser::ParserError;
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::scratch::PREFIX;
+use super::text::Note;
+use crate::syntax::tokens::Tokens;
+
+/// These say which layer failed, and nothing of why.
+const LABELS: [&str; 14] = [
+    "Error during planning: ",
+    "Execution error: ",
+    "Arrow error: ",
+    "External error: ",
+    "External: ",
+    "Schema error: ",
+    "Cast error: ",
+    "Parser error: ",
+    "Compute error: ",
+    "Invalid argument error: ",
+    "IO error: ",
+    "Io error: ",
+    "Object Store error: ",
+    "DataFusion error: ",
+];
+const NO_SIGNATURE: &str = "No function matches the given name";
+const MAX_NOTES: usize = 3;
+
+fn unlabelled(mut text: &str) -> &str {
+    while let Some(rest) = LABELS.iter().find_map(|label| text.strip_prefix(label)) {
+        text = rest;
+    }
+    text
+}
+
+pub fn plain(error: &DataFusionError) -> String {
+    let whole = match error.find_root() {
+        DataFusionError::SQL(cause, _) => match &**cause {
+            ParserError::ParserError(cause) | ParserError::TokenizerError(cause) => {
+                format!("the SQL does not parse: {cause}")
+            }
+            ParserError::RecursionLimitExceeded => "the SQL is nested too deeply".into(),
+        },
+        _ => error.strip_backtrace(),
+    };
+    // A call of the wrong types is reported as an internal error, once for each signature.
+    let whole = whole.find(NO_SIGNATURE).map_or(&*whole, |at| &whole[at..]);
+    let mut parts: Vec<_> = whole.split("\ncaused by\n").map(unlabelled).collect();
+    let cause = parts.pop();
+    parts.retain(|part| part.contains(' ') && !part.contains("ptimizer rule '"));
+    parts.extend(cause);
+    let message = parts.join(": ");
+    match message.contains(PREFIX) && message.contains("not found") {
+        true => {
+            message
+                + ". That is a temporary copy: on a cluster, set TMPDIR to a folder that every node mounts"
+        }
+        false => message,
+    }
+}
+
+/// A value with its digits made alike, such as `9/9/9`.
+fn pattern_of(value: &str) -> Vec<char> {
+    let mut pattern: Vec<_> = value.chars().map(|c| if c.is_numeric() { '9' } else { c }).collect();
+    pattern.dedup();
+    pattern
+}
+
+/// If text was used as a number or a time, adds why the statement's likely columns are text.
+pub fn with_notes<'a>(
+    message: String,
+    tokens: &Tokens,
+    notes: impl Iterator<Item = &'a Note>,
+) -> String {
+    if !["Utf8", "cast string", "Error parsing"].iter().any(|sign| message.contains(sign)) {
+        return message;
+    }
+    let is_named = |note: &&Note| {
+        let column = note.column.to_lowercase();
+        tokens
+            .iter()
+            .any(|token| matches!(token, Token::Word(word) if word.value.to_lowercase() == column))
+    };
+    let mut likely: Vec<_> = notes.filter(is_named).collect();
+    let mut narrow = |test: &dyn Fn(&Note) -> bool| {
+        if likely.iter().any(|note| test(note)) {
+            likely.retain(|note| test(note));
+        }
+    };
+    if let Some(value) = message.split('\'').nth(1) {
+        narrow(&|note| pattern_of(note.value()) == pattern_of(value));
+    }
+    narrow(&|note| note.looks_typed);
+    narrow(&|note| !note.is_of_leading_zeros());
+    if likely.len() > 1 && !likely[0].looks_typed {
+        return message;
+    }
+    let notes = likely.into_iter().take(MAX_NOTES).map(Note::to_string);
+    [message].into_iter().chain(notes).collect::<Vec<_>>().join("\n")
+}

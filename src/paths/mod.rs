@@ -1,0 +1,145 @@
+//! Paths as tables, for the shell and the Python package. It is no part of the crate's stable API.
+//!
+//! Take `SELECT Price FROM 'shops/**/*.csv'`. While the statement is planned, `lookup` hands its
+//! unknown table to `files`. `listing` finds the files and warns of what it leaves out, `format` says
+//! that they are text, and `text` surveys them, with any clean copies in `scratch`. `table` adds the
+//! columns of `key=value` folders. The statement then fails for the column `price`, so `names` plans
+//! it again with `"Price"`. `message` words any error that is left.
+
+mod declared;
+mod files;
+mod format;
+mod listing;
+mod lookup;
+mod message;
+mod names;
+mod replace;
+mod scratch;
+#[cfg(feature = "cli")]
+mod stores;
+mod table;
+mod text;
+mod watch;
+
+use std::sync::Arc;
+
+use datafusion::catalog::{DynamicFileCatalog, TableProvider};
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::prelude::SessionContext;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use self::files::{Files, no_file};
+use self::lookup::Lookup;
+pub use self::message::plain;
+pub use self::replace::execute;
+pub use self::watch::Watch;
+use crate::syntax::parse::parse;
+use crate::syntax::tokens::Tokens;
+
+/// What one session knows of its paths. Its temporary files last as long as it does.
+#[derive(Clone, Debug, Default)]
+pub struct Paths(Arc<Files>);
+
+fn tokens_of<'a>(ctx: &SessionContext, sql: &'a str) -> Tokens<'a> {
+    Tokens::of(sql, ctx.state_ref().read().config_options().sql_parser.dialect)
+}
+
+/// Cuts SQL into its statements.
+pub fn statements<'a>(ctx: &SessionContext, sql: &'a str) -> Vec<&'a str> {
+    tokens_of(ctx, sql).statements()
+}
+
+/// One statement, ready for [`execute`].
+#[non_exhaustive]
+pub struct Planned {
+    /// It keeps the temporary files that it reads.
+    pub plan: LogicalPlan,
+    /// The text, with any quotes that its names needed.
+    pub sql: String,
+    /// The session as the statement saw it, with its paths as tables.
+    pub state: SessionState,
+    /// Whether it is a `SHOW` of settings.
+    pub shows_settings: bool,
+}
+
+impl Paths {
+    /// Plans one statement, in which quoted paths are tables.
+    pub async fn plan(
+        &self,
+        ctx: &SessionContext,
+        sql: &str,
+        watch: &Arc<Watch>,
+    ) -> Result<Planned> {
+        let (mut state, tokens) = (ctx.state(), tokens_of(ctx, sql));
+        let quoted = tokens.iter().filter_map(|token| match token {
+            Token::SingleQuotedString(text) => Some(text.clone()),
+            _ => None,
+        });
+        let lookup = Arc::new(Lookup {
+            files: Arc::clone(&self.0),
+            state: state.clone(),
+            watch: Arc::clone(watch),
+            quoted: quoted.collect(),
+            found: Default::default(),
+        });
+        let catalogs =
+            DynamicFileCatalog::new(Arc::clone(state.catalog_list()), Arc::clone(&lookup) as _);
+        state.register_catalog_list(Arc::new(catalogs));
+        let parse_one = |sql: &str| {
+            let statement = parse(&state.config_options().sql_parser, sql)?.pop();
+            statement.ok_or_else(|| plan_datafusion_err!("there is no SQL statement"))
+        };
+        let statement = parse_one(sql)?;
+        let plan = |sql: String| {
+            let (state, statement) = (&state, parse_one(&sql));
+            async move { state.statement_to_plan(statement?).await }
+        };
+        let planned = names::plan_with_any_case(&tokens, &statement, plan).await;
+        let (mut plan, sql) = planned.map_err(|error| lookup.explain(error))?;
+        if let LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) = &mut plan {
+            declared::prepare(&self.0, &state, table, watch).await?;
+        }
+        let shows_settings = matches!(&statement, Statement::Statement(inner) if matches!(**inner, ast::Statement::ShowVariable { .. }));
+        Ok(Planned { plan, sql, state, shows_settings })
+    }
+
+    /// One table of the files of all these paths.
+    pub async fn table(
+        &self,
+        ctx: &SessionContext,
+        paths: &[String],
+        watch: &Arc<Watch>,
+    ) -> Result<Arc<dyn TableProvider>> {
+        self.0.table(&ctx.state(), paths, watch).await?.ok_or_else(|| no_file(&paths[0]))
+    }
+
+    /// A failure of `sql` in plain words, with the reason that a column is text if that is the cause.
+    pub fn explain(&self, ctx: &SessionContext, sql: &str, error: &DataFusionError) -> String {
+        let texts: Vec<_> = self.0.texts.lock().values().cloned().collect();
+        let notes = texts.iter().flat_map(|text| &text.surveyed.notes);
+        message::with_notes(plain(error), &tokens_of(ctx, sql), notes)
+    }
+}
+
+#[cfg(feature = "cli")]
+impl Paths {
+    pub(crate) fn for_shell(on_cluster: bool, stdin_has_commands: bool) -> Self {
+        Self(Arc::new(Files { on_cluster, stdin_has_commands, ..Files::default() }))
+    }
+
+    /// The rows of each text file that has been surveyed, by its location.
+    pub(crate) fn rows_by_file(&self) -> std::collections::HashMap<String, u64> {
+        let texts = self.0.texts.lock();
+        let files = texts.values().flat_map(|text| text.rows_by_file());
+        files.map(|(file, rows)| (file.location.to_string(), rows)).collect()
+    }
+
+    /// Deletes the temporary files, though an interrupted statement may still hold some.
+    pub(crate) fn clear(&self) {
+        self.0.scratch.clear();
+    }
+}

@@ -1,0 +1,71 @@
+//! Temporary files: clean copies, downloads, and what came through a pipe.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
+pub const PREFIX: &str = "dfsample-copies-";
+
+/// Names the folder, if the cause is that writing failed.
+pub fn cannot_write(cause: impl Into<DataFusionError>) -> DataFusionError {
+    match cause.into() {
+        DataFusionError::IoError(cause) => exec_datafusion_err!(
+            "cannot write a temporary copy in {}: {cause}. Set TMPDIR to a folder with room for it",
+            std::env::temp_dir().display()
+        ),
+        other => other,
+    }
+}
+
+/// A session's temporary folder, which is made when it is first needed.
+#[derive(Debug, Default)]
+pub struct Scratch {
+    root: Mutex<Option<TempDir>>,
+    folders: AtomicU64,
+}
+
+impl Scratch {
+    pub fn folder(self: &Arc<Self>) -> Folder {
+        Folder { scratch: Arc::clone(self), number: self.folders.fetch_add(1, Ordering::Relaxed) }
+    }
+
+    /// Deletes every file now, for a process that is about to end.
+    pub fn clear(&self) {
+        *self.root.lock() = None;
+    }
+}
+
+/// One table's files, which are deleted with it.
+#[derive(Debug)]
+pub struct Folder {
+    scratch: Arc<Scratch>,
+    number: u64,
+}
+
+impl Folder {
+    /// Files of one `kind` sort by `index`, and so their rows get the places of their originals'.
+    pub fn create(&self, kind: &str, index: usize) -> Result<(PathBuf, File)> {
+        let mut root = self.scratch.root.lock();
+        let root = match &mut *root {
+            Some(root) => root,
+            none => none.insert(TempDir::with_prefix(PREFIX).map_err(cannot_write)?),
+        };
+        let folder = root.path().join(self.number.to_string());
+        let path = folder.join(format!("{kind}-{index:010}"));
+        let file = std::fs::create_dir_all(folder).and_then(|()| File::create(&path));
+        Ok((path, file.map_err(cannot_write)?))
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        if let Some(root) = &*self.scratch.root.lock() {
+            _ = std::fs::remove_dir_all(root.path().join(self.number.to_string()));
+        }
+    }
+}

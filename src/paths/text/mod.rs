@@ -1,0 +1,205 @@
+//! Text files as people save them, made fit for Arrow's readers.
+//!
+//! Take `prices.csv`, in UTF-16 with a title and semicolons. `source` gives its text, and `layout`
+//! finds the separator and the header. `delimited` surveys all the rows, which `records` cuts, and
+//! `kinds` gives each column the type that fits them. Arrow could not read that file, so `delimited`
+//! writes a clean copy. A file that Arrow can read is left where it is. `json` and `shape` do the same.
+
+mod delimited;
+mod json;
+mod kinds;
+mod layout;
+mod records;
+mod shape;
+pub mod source;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::Result;
+use datafusion::datasource::file_format::FileFormat;
+use datafusion::datasource::file_format::csv::CsvFormat;
+use datafusion::datasource::file_format::json::JsonFormat;
+use rayon::prelude::*;
+
+use self::kinds::{DECIMAL_COMMA, Example, LEADING_ZERO, Seen};
+use self::source::Source;
+use super::scratch::{Folder, cannot_write};
+use super::watch::Watch;
+
+/// Why a column is text.
+#[derive(Debug)]
+pub struct Note {
+    pub column: String,
+    pub looks_typed: bool,
+    example: Example,
+    source: Source,
+}
+
+impl Note {
+    fn of(column: &str, seen: &Seen, sources: &[Source]) -> Option<Self> {
+        let example = seen.witness()?.clone();
+        let source = sources[example.file].clone();
+        Some(Self { column: column.into(), looks_typed: seen.looks_typed(), example, source })
+    }
+
+    pub fn value(&self) -> &str {
+        &self.example.value
+    }
+
+    pub fn is_of_leading_zeros(&self) -> bool {
+        self.example.kind == LEADING_ZERO
+    }
+}
+
+impl std::fmt::Display for Note {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let Self { column, example, source, .. } = self;
+        let (line, name, value) = (source.line_at(example.offset), &source.name, &example.value);
+        write!(
+            f,
+            "The column {column} is text: line {line} of {name} has the text '{value}' in it."
+        )
+    }
+}
+
+/// How to read some text files as one table.
+#[derive(Debug)]
+pub struct Surveyed {
+    pub schema: SchemaRef,
+    pub format: Arc<dyn FileFormat>,
+    /// Of every file, if any needs one.
+    pub copies: Option<Vec<PathBuf>>,
+    /// Each file's.
+    pub rows: Vec<u64>,
+    pub notes: Vec<Note>,
+    pub warnings: Vec<String>,
+}
+
+/// The first failure in the files' order, whichever thread meets one first.
+fn each<'a, S: Sync, T: Send>(
+    items: &'a [S],
+    job: impl Fn(usize, &'a S) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let results: Vec<_> = items.par_iter().enumerate().map(|(at, item)| job(at, item)).collect();
+    results.into_iter().collect()
+}
+
+fn copy_each<S: Sync>(
+    surveys: &[S],
+    folder: &Folder,
+    copy: impl Fn(&S, &mut File) -> Result<()> + Sync,
+) -> Result<Vec<PathBuf>> {
+    each(surveys, |index, survey| {
+        let (path, mut file) = folder.create("clean", index)?;
+        copy(survey, &mut file).map_err(cannot_write).map(|()| path)
+    })
+}
+
+/// Whether any line leaves a quote open. If so, the file must not be cut at line ends.
+pub fn may_have_quoted_line_breaks(source: &Source, quote: u8, watch: &Arc<Watch>) -> Result<bool> {
+    use std::io::{BufRead, BufReader};
+    let mut text = BufReader::with_capacity(1 << 18, source.text(0, Some(watch))?);
+    let mut is_open = false;
+    while let bytes @ [_, ..] = text.fill_buf().map_err(|cause| source.failed(cause))? {
+        if is_open || bytes.contains(&quote) {
+            for at in memchr::memchr2_iter(quote, b'\n', bytes) {
+                if is_open && bytes[at] == b'\n' {
+                    return Ok(true);
+                }
+                is_open ^= bytes[at] == quote;
+            }
+        }
+        let length = bytes.len();
+        text.consume(length);
+    }
+    Ok(false)
+}
+
+/// Columns are matched by name, and a file that lacks one has NULLs there.
+pub fn survey_delimited(
+    sources: &[Source],
+    has_header: bool,
+    folder: &Folder,
+    watch: &Arc<Watch>,
+) -> Result<Surveyed> {
+    let surveys = each(sources, |_, source| delimited::Survey::of(source, has_header, watch))?;
+    let (mut names, mut columns, mut by_name) = (vec![], Vec::<Seen>::new(), HashMap::new());
+    for (file, survey) in surveys.iter().enumerate() {
+        for (name, column) in survey.names().into_iter().zip(&survey.rows.columns) {
+            let index = *by_name.entry(name.clone()).or_insert_with(|| {
+                names.push(name);
+                columns.push(Seen::default());
+                columns.len() - 1
+            });
+            columns[index].merge(&column.seen, file);
+        }
+    }
+    let has_decimal_commas = columns.iter().any(|seen| seen.kinds & DECIMAL_COMMA != 0);
+    let types: Vec<_> = columns.iter().map(|seen| seen.data_type(has_decimal_commas)).collect();
+    let (separator, compression) = (surveys[0].layout.separator, sources[0].compression);
+    let is_clean = |survey: &delimited::Survey| {
+        (survey.layout.separator, survey.source.compression) == (separator, compression)
+            && survey.names() == names
+            && survey.is_clean(&types)
+    };
+    let has_line_breaks = surveys
+        .iter()
+        .any(|survey| survey.rows.has_quoted_line_break || survey.layout.has_line_break_in_header);
+    let format = CsvFormat::default().with_newlines_in_values(has_line_breaks);
+    let (format, copies) = if surveys.iter().all(is_clean) {
+        let format = format.with_delimiter(separator).with_file_compression_type(compression);
+        (format.with_has_header(has_header), None)
+    } else {
+        watch.expect_again();
+        let copies = copy_each(&surveys, folder, |survey, file| {
+            let own: HashMap<_, _> = survey.names().into_iter().zip(0..).collect();
+            let columns: Vec<_> =
+                names.iter().map(|name| own.get(name).copied()).zip(&types).collect();
+            survey.copy(&columns, file, watch)
+        })?;
+        (format.with_has_header(false), Some(copies))
+    };
+    let texts = (0..names.len()).filter(|at| types[*at] == DataType::Utf8);
+    let fields =
+        names.iter().zip(&types).map(|(name, data_type)| Field::new(name, data_type.clone(), true));
+    Ok(Surveyed {
+        schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())),
+        format: Arc::new(format),
+        copies,
+        rows: surveys.iter().map(|survey| survey.rows.count).collect(),
+        notes: texts.filter_map(|at| Note::of(&names[at], &columns[at], sources)).collect(),
+        warnings: surveys.into_iter().flat_map(|survey| survey.warnings).collect(),
+    })
+}
+
+pub fn survey_json(sources: &[Source], folder: &Folder, watch: &Arc<Watch>) -> Result<Surveyed> {
+    let surveys = each(sources, |_, source| json::Survey::of(source, watch))?;
+    let (mut shape, compression) = (shape::Shape::default(), sources[0].compression);
+    for (file, survey) in surveys.iter().enumerate() {
+        if !shape.merge(&survey.shape, file) {
+            return Err(survey.source.failed(shape::too_many_keys()));
+        }
+    }
+    let is_clean =
+        |survey: &json::Survey| survey.is_clean() && survey.source.compression == compression;
+    let (format, copies) = if shape.is_clean() && surveys.iter().all(is_clean) {
+        (JsonFormat::default().with_file_compression_type(compression), None)
+    } else {
+        watch.expect_again();
+        let copies = copy_each(&surveys, folder, |survey, file| survey.copy(&shape, file, watch))?;
+        (JsonFormat::default(), Some(copies))
+    };
+    let texts = shape.members().filter(|(_, shape)| shape.data_type() == DataType::Utf8);
+    Ok(Surveyed {
+        schema: Arc::new(Schema::new(shape.fields())),
+        format: Arc::new(format),
+        copies,
+        rows: surveys.iter().map(|survey| survey.rows).collect(),
+        notes: texts.filter_map(|(name, shape)| Note::of(name, &shape.seen, sources)).collect(),
+        warnings: vec![],
+    })
+}

@@ -1,0 +1,258 @@
+//! The keys and the kinds of value that JSON records have shown, and the Arrow type that fits them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+
+use datafusion::arrow::datatypes::{DataType, Field, Fields};
+use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::kinds::{BOOLEAN, FLOAT, INTEGER, MISSING, Seen, TEXT, is_missing};
+
+/// More keys than this are data, such as ids, and each would cost a column in every batch.
+const MAX_KEYS: usize = 20_000;
+
+#[derive(Clone, Debug, Default)]
+pub struct Shape {
+    /// Of the values that are neither objects nor arrays.
+    pub seen: Seen,
+    object: Option<Object>,
+    items: Option<Box<Shape>>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Object {
+    members: Vec<Member>,
+    by_name: HashMap<String, usize>,
+}
+
+#[derive(Clone, Debug)]
+struct Member {
+    name: String,
+    /// The file and the offset of the first record that has it.
+    first: (usize, u64),
+    shape: Shape,
+}
+
+impl Object {
+    fn index_of(&mut self, name: &str, first: (usize, u64)) -> usize {
+        self.by_name.get(name).copied().unwrap_or_else(|| {
+            self.by_name.insert(name.into(), self.members.len());
+            self.members.push(Member { name: name.into(), first, shape: Shape::default() });
+            self.members.len() - 1
+        })
+    }
+
+    /// In Arrow's order: by the first record that has them, and then by name.
+    fn in_order(&self) -> Vec<&Member> {
+        let mut members: Vec<_> = self.members.iter().collect();
+        members.sort_by_key(|member| (member.first, &member.name));
+        members
+    }
+}
+
+pub fn too_many_keys() -> String {
+    format!("an object has over {MAX_KEYS} different keys, and each would be a column")
+}
+
+impl Shape {
+    /// Adds what comes later, in the file with the index `file`. False if there are too many keys.
+    pub fn merge(&mut self, later: &Self, file: usize) -> bool {
+        self.seen.merge(&later.seen, file);
+        let mut fits = later
+            .items
+            .as_ref()
+            .is_none_or(|items| self.items.get_or_insert_default().merge(items, file));
+        if let Some(other) = &later.object {
+            let own = self.object.get_or_insert_default();
+            for member in &other.members {
+                let index = own.index_of(&member.name, (file, member.first.1));
+                fits &= own.members[index].shape.merge(&member.shape, file);
+            }
+            fits &= own.members.len() <= MAX_KEYS;
+        }
+        fits
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = (&str, &Self)> {
+        self.object
+            .iter()
+            .flat_map(Object::in_order)
+            .map(|member| (member.name.as_str(), &member.shape))
+    }
+
+    pub fn fields(&self) -> Fields {
+        self.members().map(|(name, shape)| Field::new(name, shape.data_type(), true)).collect()
+    }
+
+    /// Values that have nothing else in common are all text, written as JSON.
+    fn is_text(&self) -> bool {
+        let forms = [self.seen.kinds != 0, self.object.is_some(), self.items.is_some()];
+        forms.into_iter().filter(|form| *form).count() > 1
+            || self.seen.data_type(false) == DataType::Utf8
+    }
+
+    pub fn data_type(&self) -> DataType {
+        match &self.items {
+            _ if self.is_text() => DataType::Utf8,
+            Some(items) => DataType::new_list(items.data_type(), true),
+            None if self.object.is_some() => DataType::Struct(self.fields()),
+            None => self.seen.data_type(false),
+        }
+    }
+
+    /// Whether Arrow's reader takes every value as it is written.
+    pub fn is_clean(&self) -> bool {
+        if self.is_text() {
+            return self.seen.kinds & !(TEXT | MISSING) == 0
+                && self.object.is_none()
+                && self.items.is_none();
+        }
+        self.seen.kinds & MISSING == 0
+            && self.items.as_ref().is_none_or(|items| items.is_clean())
+            && self
+                .object
+                .iter()
+                .flat_map(|object| &object.members)
+                .all(|member| member.shape.is_clean())
+    }
+
+    /// Writes `value` so that it has this shape's type.
+    pub fn write(&self, value: &RawValue, to: &mut Vec<u8>) -> serde_json::Result<()> {
+        let text = value.get();
+        let finish = |to: &mut Vec<u8>, bracket| {
+            to.pop_if(|last| *last == b',');
+            to.push(bracket);
+        };
+        match (text.as_bytes()[0], &self.object, &self.items) {
+            (b'n', ..) => to.extend(b"null"),
+            (b'"', ..) => to.extend(if self.is_text() { text } else { "null" }.bytes()),
+            _ if self.is_text() => serde_json::to_writer(to, text)?,
+            (b'{', Some(object), _) => {
+                to.push(b'{');
+                for (name, value) in serde_json::from_str::<BTreeMap<String, &RawValue>>(text)? {
+                    let Some(index) = object.by_name.get(&name) else { continue };
+                    serde_json::to_writer(&mut *to, &name)?;
+                    to.push(b':');
+                    object.members[*index].shape.write(value, to)?;
+                    to.push(b',');
+                }
+                finish(to, b'}');
+            }
+            (b'[', _, Some(items)) => {
+                to.push(b'[');
+                for value in serde_json::from_str::<Vec<&RawValue>>(text)? {
+                    items.write(value, to)?;
+                    to.push(b',');
+                }
+                finish(to, b']');
+            }
+            _ => to.extend(text.bytes()),
+        }
+        Ok(())
+    }
+}
+
+/// Adds one value of the record at `offset` to a shape, and builds nothing.
+pub struct Adding<'a> {
+    pub shape: &'a mut Shape,
+    pub offset: u64,
+}
+
+impl Adding<'_> {
+    fn scalar<E>(self, kind: u16, value: impl ToString) -> Result<(), E> {
+        if self.shape.seen.kinds & kind == 0 {
+            self.shape.seen.add(kind, value.to_string().as_bytes(), self.offset);
+        }
+        Ok(())
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Adding<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Adding<'_> {
+    type Value = ();
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a value")
+    }
+
+    fn visit_unit<E>(self) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_bool<E>(self, value: bool) -> Result<(), E> {
+        self.scalar(BOOLEAN, value)
+    }
+
+    fn visit_i64<E>(self, value: i64) -> Result<(), E> {
+        self.scalar(INTEGER, value)
+    }
+
+    fn visit_u64<E>(self, value: u64) -> Result<(), E> {
+        self.scalar(if i64::try_from(value).is_ok() { INTEGER } else { FLOAT }, value)
+    }
+
+    fn visit_f64<E>(self, value: f64) -> Result<(), E> {
+        self.scalar(FLOAT, value)
+    }
+
+    fn visit_str<E>(self, value: &str) -> Result<(), E> {
+        self.scalar(if is_missing(value.as_bytes()) { MISSING } else { TEXT }, value)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        let (shape, offset) = (self.shape.items.get_or_insert_default(), self.offset);
+        while items.next_element_seed(Adding { shape, offset })?.is_some() {}
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
+        let (object, offset) = (self.shape.object.get_or_insert_default(), self.offset);
+        let mut expected = 0;
+        while let Some(index) = members.next_key_seed(Key { object, expected, offset })? {
+            if index >= MAX_KEYS {
+                return Err(Error::custom(too_many_keys()));
+            }
+            members.next_value_seed(Adding { shape: &mut object.members[index].shape, offset })?;
+            expected = index + 1;
+        }
+        Ok(())
+    }
+}
+
+/// Finds a key's index. Most records list their keys in one order, which spares a hash.
+struct Key<'a> {
+    object: &'a mut Object,
+    expected: usize,
+    offset: u64,
+}
+
+impl<'de> DeserializeSeed<'de> for Key<'_> {
+    type Value = usize;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<usize, D::Error> {
+        deserializer.deserialize_str(self)
+    }
+}
+
+impl Visitor<'_> for Key<'_> {
+    type Value = usize;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a key")
+    }
+
+    fn visit_str<E>(self, name: &str) -> Result<usize, E> {
+        Ok(match self.object.members.get(self.expected) {
+            Some(member) if member.name == name => self.expected,
+            _ => self.object.index_of(name, (0, self.offset)),
+        })
+    }
+}

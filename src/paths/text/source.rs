@@ -1,0 +1,265 @@
+//! A text file as UTF-8, whatever its compression and encoding, and a block at a time.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use rayon::prelude::*;
+
+use crate::paths::watch::Watch;
+
+/// A block stays in the cache while it is checked, marked and read.
+const BLOCK_BYTES: usize = 256 << 10;
+const BLOCKS_PER_THREAD: usize = 4;
+const MAX_ROW_BYTES: usize = 128 << 20;
+const HEAD_LINES: usize = 300;
+
+pub type Text = Box<dyn Read + Send>;
+
+/// What is wrong, and at which byte of the text.
+#[derive(Debug)]
+pub struct Flaw(pub u64, pub String);
+
+/// Whole lines, unless they are the text's last.
+#[derive(Clone, Copy)]
+pub struct Block<'a> {
+    pub text: &'a str,
+    pub offset: u64,
+    pub is_last: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Source {
+    /// As the user knows it.
+    pub name: String,
+    pub file: PathBuf,
+    pub compression: FileCompressionType,
+    pub encoding: &'static Encoding,
+    pub mark_bytes: usize,
+}
+
+pub fn compression_of(start: &[u8]) -> FileCompressionType {
+    match start {
+        [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
+        [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, 0x41 | 0x72, ..] => FileCompressionType::BZIP2,
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => FileCompressionType::XZ,
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            FileCompressionType::ZSTD
+        }
+        _ => FileCompressionType::UNCOMPRESSED,
+    }
+}
+
+fn first_bytes(reader: impl Read, count: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![];
+    reader.take(count).read_to_end(&mut bytes).map(|_| bytes)
+}
+
+/// With no byte-order mark, UTF-16 shows in the zero halves of its ASCII characters.
+fn unmarked_encoding(start: &[u8]) -> &'static Encoding {
+    let zeros = |half| start.iter().skip(half).step_by(2).filter(|byte| **byte == 0).count();
+    match (zeros(0), zeros(1)) {
+        (even, odd) if odd > 4 * even && 10 * odd > start.len() => UTF_16LE,
+        (even, odd) if even > 4 * odd && 10 * even > start.len() => UTF_16BE,
+        _ => UTF_8,
+    }
+}
+
+fn after_last_line(bytes: &[u8]) -> usize {
+    memchr::memrchr2(b'\n', b'\r', bytes).map_or(0, |at| at + 1)
+}
+
+impl Source {
+    pub fn open(name: String, file: PathBuf) -> Result<Self> {
+        let compression = FileCompressionType::UNCOMPRESSED;
+        let mut this = Self { name, file, compression, encoding: UTF_8, mark_bytes: 0 };
+        let start = |this: &Self| first_bytes(this.bytes(None)?, 1024).map_err(|e| this.failed(e));
+        this.compression = compression_of(&start(&this)?);
+        let start = start(&this)?;
+        let other = match &start[..] {
+            [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+                "its encoding is UTF-32: save it as UTF-8"
+            }
+            [b'P', b'K', 3, 4, ..] => {
+                "it is a zip archive or a workbook: unpack it, or save the sheet as CSV"
+            }
+            [0xd0, 0xcf, 0x11, 0xe0, ..] => "it is a workbook: save the sheet as CSV",
+            [b'P', b'A', b'R', b'1', 0x15, ..] => {
+                "it holds Parquet, not text: give it uncompressed, with the extension .parquet"
+            }
+            _ => {
+                (this.encoding, this.mark_bytes) =
+                    Encoding::for_bom(&start).unwrap_or_else(|| (unmarked_encoding(&start), 0));
+                let controls = start.iter().filter(|byte| matches!(byte, 0..=8 | 14..=26)).count();
+                if this.encoding != UTF_8 || controls <= 2 + start.len() / 20 {
+                    return Ok(this);
+                }
+                "it is not Parquet, Arrow, CSV or JSON"
+            }
+        };
+        Err(this.failed(other))
+    }
+
+    pub fn failed(&self, cause: impl std::fmt::Display) -> DataFusionError {
+        exec_datafusion_err!("cannot read {}: {cause}", self.name)
+    }
+
+    pub fn explain(&self, Flaw(offset, cause): Flaw) -> DataFusionError {
+        self.failed(format!("line {} {cause}", self.line_at(offset)))
+    }
+
+    fn bytes(&self, watch: Option<&Arc<Watch>>) -> Result<Text> {
+        let file = File::open(&self.file).map_err(|cause| self.failed(cause))?;
+        match watch {
+            Some(watch) => self.compression.convert_read(watch.counting(file)),
+            None => self.compression.convert_read(file),
+        }
+    }
+
+    /// The text from its byte `offset` on. It has no byte-order mark.
+    pub fn text(&self, offset: u64, watch: Option<&Arc<Watch>>) -> Result<Text> {
+        let pass_over = |mut text: Text, count| {
+            let passed = io::copy(&mut text.by_ref().take(count), &mut io::sink());
+            passed.map(|_| text).map_err(|cause| self.failed(cause))
+        };
+        let mut text = pass_over(self.bytes(watch)?, self.mark_bytes as u64)?;
+        if self.encoding != UTF_8 {
+            text =
+                Box::new(DecodeReaderBytesBuilder::new().encoding(Some(self.encoding)).build(text));
+        }
+        pass_over(text, offset)
+    }
+
+    /// The first few hundred lines, and whether they are all.
+    pub fn head(&self) -> Result<(Vec<u8>, bool)> {
+        let (mut text, mut head) = (self.text(0, None)?, vec![]);
+        loop {
+            let more = head.len().max(16 << 10) as u64;
+            let read = text.by_ref().take(more).read_to_end(&mut head);
+            let is_whole = (read.map_err(|cause| self.failed(cause))? as u64) < more;
+            let lines = memchr::memchr2_iter(b'\n', b'\r', &head).count();
+            if is_whole || lines >= HEAD_LINES || head.len() >= 8 << 20 {
+                return Ok((head, is_whole));
+            }
+        }
+    }
+
+    /// It reads the text again, so that the usual pass need not count lines.
+    pub fn line_at(&self, offset: u64) -> u64 {
+        let Ok(text) = self.text(0, None) else { return 1 };
+        let (mut text, mut line, mut previous) = (BufReader::new(text.take(offset)), 1, 0);
+        while let Ok(bytes @ [_, ..]) = text.fill_buf() {
+            for byte in bytes {
+                line += u64::from(*byte == b'\r' || *byte == b'\n' && previous != b'\r');
+                previous = *byte;
+            }
+            let length = bytes.len();
+            text.consume(length);
+        }
+        line
+    }
+
+    /// Gives the first `length` of `bytes`, which start at `offset`, as text.
+    ///
+    /// A code page can only be guessed, and a wrong guess would change the text without a sign.
+    pub fn check_utf8<'a>(
+        &self,
+        bytes: &'a [u8],
+        length: usize,
+        offset: u64,
+    ) -> Result<&'a str, Flaw> {
+        let valid = match str::from_utf8(&bytes[..length]) {
+            Ok(text) => return Ok(text),
+            Err(fault) => fault.valid_up_to(),
+        };
+        let cause = if bytes[..valid].is_ascii() {
+            let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+            detector.feed(bytes, false);
+            let guess = detector.guess(None, Utf8Detection::Deny).name();
+            format!(
+                "is not UTF-8, and the encoding may be {guess}. Save the file as UTF-8, or convert it: iconv -f {guess} -t UTF-8"
+            )
+        } else {
+            format!(
+                "has the byte {:#x}, which is from another encoding than the UTF-8 before it. Type that character again, and save the file as UTF-8",
+                bytes[valid]
+            )
+        };
+        Err(Flaw(offset + valid as u64, cause))
+    }
+
+    /// Reads blocks of `text`, which starts at `offset`, on all cores, and takes their results in order.
+    ///
+    /// `read` also says how many bytes its whole rows took. Each block is read in the hope that it
+    /// starts with a row. If the one before left a row unfinished, that result is dropped, and the
+    /// block is read again from the row's start. So every result taken starts at a row.
+    pub fn in_blocks<T: Send>(
+        &self,
+        mut text: impl Read + Send,
+        mut offset: u64,
+        read: impl Fn(Block) -> Result<(T, usize), Flaw> + Sync,
+        mut take: impl FnMut(T) -> Result<()>,
+    ) -> Result<()> {
+        let wave = BLOCK_BYTES * BLOCKS_PER_THREAD * rayon::current_num_threads();
+        let mut fill = |buffer: &mut Vec<u8>, count: usize| {
+            let read = text.by_ref().take(count as u64).read_to_end(buffer);
+            read.map(|read| read < count).map_err(|cause| self.failed(cause))
+        };
+        let (mut bytes, mut next) = (vec![], vec![]);
+        let mut has_ended = fill(&mut bytes, wave)?;
+        loop {
+            let end = if has_ended { bytes.len() } else { after_last_line(&bytes) };
+            let mut cuts = vec![0];
+            while let Some(&from) = cuts.last().filter(|from| **from < end) {
+                let least = end.min(from + BLOCK_BYTES);
+                let line_end = memchr::memchr2(b'\n', b'\r', &bytes[least..end]);
+                cuts.push(line_end.map_or(end, |at| least + at + 1));
+            }
+            let read_range = |from: usize, to: usize| {
+                let (bytes, offset) = (&bytes[from..to], offset + from as u64);
+                let text = self.check_utf8(bytes, bytes.len(), offset)?;
+                read(Block { text, offset, is_last: has_ended && to == end })
+            };
+            next.clear();
+            next.extend_from_slice(&bytes[end..]);
+            // Reading as much again keeps a very long row from costing its square.
+            let more = if bytes.len() > 2 * wave { bytes.len() } else { wave };
+            let (filled, results): (_, Vec<_>) = rayon::join(
+                || if has_ended { Ok(true) } else { fill(&mut next, more) },
+                || cuts.par_windows(2).map(|cut| read_range(cut[0], cut[1])).collect(),
+            );
+            let mut done = 0;
+            for (cut, hoped) in cuts.windows(2).zip(results) {
+                let is_stuck = cut[0] - done > BLOCK_BYTES && cut[1] < end;
+                let result = match done == cut[0] {
+                    true => hoped,
+                    false if is_stuck => continue,
+                    false => read_range(done, cut[1]),
+                };
+                let (found, length) = result.map_err(|flaw| self.explain(flaw))?;
+                take(found)?;
+                done += length;
+            }
+            if has_ended {
+                return Ok(());
+            }
+            offset += done as u64;
+            if bytes.len() - done > MAX_ROW_BYTES {
+                let cause =
+                    "starts a row of over 128 MiB. It may have a quote that is never closed";
+                return Err(self.explain(Flaw(offset, cause.into())));
+            }
+            if done < end {
+                next.splice(..0, bytes[done..end].iter().copied());
+            }
+            has_ended = filled?;
+            std::mem::swap(&mut bytes, &mut next);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The `dfsample` command, which the Python package holds too. It is no part of the stable API.
+//!
+//! `setup` makes a session from the `options`, and hands it statements from a `script` or the
+//! `prompt`. Each `statement` runs on a thread of its own, while `interrupt` waits for Ctrl-C and
+//! shows its `progress`. `output` prints its rows.
+
+mod cloud;
+mod interrupt;
+mod options;
+mod output;
+mod progress;
+mod prompt;
+mod script;
+#[cfg(feature = "ballista")]
+mod servers;
+mod setup;
+mod statement;
+mod stop;
+
+use std::ffi::OsString;
+
+use clap::Parser;
+
+use self::options::Options;
+use self::stop::Stop;
+
+async fn run(options: Options) -> Result<(), Stop> {
+    #[cfg(feature = "ballista")]
+    if let Some(server) = options.server {
+        return Ok(server.run().await?);
+    }
+    setup::run(options).await
+}
+
+/// Runs the command with these arguments, of which the first is its name. Returns its exit status.
+pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    _ = env_logger::try_init();
+    let options = Options::parse_from(arguments);
+    let ended = tokio::runtime::Runtime::new()
+        .map_err(|cause| Stop::Failed(cause.to_string()))
+        .and_then(|runtime| {
+            let ended = runtime.block_on(run(options));
+            // A read of standard input may never end.
+            runtime.shutdown_background();
+            ended
+        });
+    match ended {
+        Ok(()) | Err(Stop::OutputClosed) => 0,
+        Err(Stop::Failed(message)) => {
+            output::complain(&format!("Error: {message}"));
+            1
+        }
+        Err(Stop::Interrupted) => 130,
+    }
+}

@@ -1,0 +1,92 @@
+//! Runs one statement as `datafusion-cli` does, with care for people's data.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use datafusion::common::{DataFusionError, Result};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::prelude::SessionContext;
+use datafusion_cli::print_options::{MaxRows, PrintOptions};
+
+use super::cloud;
+use super::output::{OutputClosed, complain, print_rows};
+use super::progress::{Bar, Plans, Progress};
+use super::stop::Stop;
+use crate::paths::{Paths, Watch, execute};
+
+#[derive(Clone)]
+pub struct Shell {
+    pub ctx: SessionContext,
+    pub paths: Paths,
+    pub print: PrintOptions,
+    pub plans: Arc<Plans>,
+}
+
+pub struct Run {
+    shell: Shell,
+    sql: String,
+    pub watch: Arc<Watch>,
+    pub bar: Bar,
+    rows_by_file: OnceLock<std::collections::HashMap<String, u64>>,
+}
+
+impl Run {
+    pub fn new(shell: Shell, sql: &str) -> Self {
+        Self {
+            shell,
+            sql: sql.into(),
+            watch: Arc::default(),
+            bar: Bar::new(),
+            rows_by_file: OnceLock::new(),
+        }
+    }
+
+    pub fn show_progress(&self) {
+        self.bar.show(|| match (self.watch.progress(), self.rows_by_file.get()) {
+            (Some((read, total)), _) => Progress::Bytes(read, total),
+            (None, None) => Progress::Rows(0, None),
+            (None, Some(by_file)) => {
+                let (read, total) = self.shell.plans.rows(by_file);
+                Progress::Rows(read, total)
+            }
+        });
+    }
+
+    async fn run(&self) -> Result<()> {
+        let (Shell { ctx, paths, print, plans }, started) = (&self.shell, Instant::now());
+        let planned = paths.plan(ctx, &self.sql, &self.watch).await;
+        for warning in self.watch.take_warnings() {
+            self.bar.around(|| complain(&format!("Warning: {warning}")));
+        }
+        let (planned, mut print) = (planned?, print.clone());
+        // A statement that was interrupted while it was planned ends here, before it has any effect.
+        tokio::task::yield_now().await;
+        if matches!(planned.plan, LogicalPlan::Ddl(_)) && self.sql.contains("://") {
+            self.bar.end();
+        }
+        if cloud::set_up(ctx, &planned, &print).await? {
+            return Ok(());
+        }
+        let is_report = matches!(
+            planned.plan,
+            LogicalPlan::Explain(_) | LogicalPlan::DescribeTable(_) | LogicalPlan::Analyze(_)
+        );
+        if is_report || planned.shows_settings {
+            print.maxrows = MaxRows::Unlimited;
+        }
+        plans.clear();
+        self.rows_by_file.get_or_init(|| paths.rows_by_file());
+        let plan = execute(ctx, planned.plan).await?.create_physical_plan().await?;
+        print_rows(plan, ctx.task_ctx(), print, started, &self.bar).await
+    }
+
+    pub async fn finish(&self) -> Result<(), Stop> {
+        let Shell { ctx, paths, plans, .. } = &self.shell;
+        let ended = self.run().await;
+        plans.clear();
+        ended.map_err(|error| match &error {
+            DataFusionError::External(cause) if cause.is::<OutputClosed>() => Stop::OutputClosed,
+            _ => Stop::Failed(paths.explain(ctx, &self.sql, &error)),
+        })
+    }
+}
