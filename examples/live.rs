@@ -37,7 +37,7 @@ async fn site(url: &str, file: &str) -> Result<()> {
         // As if the visits were arriving now.
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    site.flush().await
+    site.shutdown(Duration::from_secs(30)).await
 }
 
 async fn coordinator() -> Result<()> {
@@ -78,7 +78,7 @@ async fn coordinator() -> Result<()> {
         .show()
         .await?;
     println!("{:?}", server.coordinator().with(|coordinator| Ok(coordinator.traffic())).await?);
-    Ok(())
+    server.shutdown(Duration::from_secs(5)).await.map(drop)
 }
 
 #[tokio::main]

@@ -38,11 +38,18 @@ fn requests(second: i64) -> Result<RecordBatch> {
 #[tokio::main]
 async fn main() -> Result<()> {
     let schema = requests(0)?.schema();
-    let last_minute = Scope::time(TimeWindow::duration("at", Duration::from_secs(60)));
-    let recent =
-        Shared::new(StreamSampler::builder(Arc::clone(&schema), 200, last_minute).build()?);
-    let variety =
-        Shared::new(WindowEstimator::builder(schema, Statistic::entropy("path"), 60_000).build()?);
+    // The limit refuses a row whose time is in the wrong unit, which would empty the window.
+    let last_minute =
+        TimeWindow::duration("at", Duration::from_secs(60)).max_step(Duration::from_secs(3600));
+    let recent = Shared::new(
+        StreamSampler::builder(Arc::clone(&schema), 200, Scope::time(last_minute.clone()))
+            .build()?,
+    );
+    let variety = Shared::new(
+        WindowEstimator::over_time(schema, Statistic::entropy("path"), last_minute)
+            .copies(1000)
+            .build()?,
+    );
 
     let ctx = SessionContext::new();
     ctx.register_table("recent", recent.table()?)?;

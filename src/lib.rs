@@ -15,6 +15,7 @@
 #[cfg(feature = "ballista")]
 pub mod cluster;
 mod columns;
+mod envelope;
 pub mod expr_fn;
 mod functions;
 mod guards;

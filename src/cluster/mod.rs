@@ -2,7 +2,8 @@
 //!
 //! Pass the scheduler's and each executor's configuration through [`configure_scheduler`] and
 //! [`configure_executor`], and make the client's session with [`connect`]. Each keeps the codecs,
-//! functions and session builder that the deployment already has.
+//! functions and session builder that the deployment already has. Run [`supervise`] beside the
+//! scheduler, so that a query which has lost an executor fails rather than hangs.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use ballista_core::extension::SessionConfigExt;
 use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_core::serde::{BallistaLogicalExtensionCodec, BallistaPhysicalExtensionCodec};
 use ballista_core::utils::{default_config_producer, default_session_builder};
+use ballista_executor::execution_engine::DefaultExecutionEngine;
 use ballista_executor::executor_process::ExecutorProcessConfig;
 use ballista_scheduler::config::SchedulerConfig;
 use datafusion::common::{Result, exec_datafusion_err};
@@ -25,12 +27,17 @@ use crate::options::SamplingOptions;
 use crate::register::{register_all, register_functions};
 use crate::strategy::narrow::NarrowAggregates;
 
+mod clients;
+mod engine;
 mod file_set;
 mod hint;
 mod logical_codec;
 mod physical_codec;
 mod quota_messages;
 mod scan_messages;
+mod supervise;
+
+pub use supervise::supervise;
 
 /// Tells our encodings from those of the codec underneath.
 const MAGIC: &[u8] = b"datafusion-sampling/1\0";
@@ -104,7 +111,15 @@ pub fn configure_scheduler(config: SchedulerConfig) -> SchedulerConfig {
 
 /// Lets an executor run samples.
 pub fn configure_executor(config: ExecutorProcessConfig) -> ExecutorProcessConfig {
+    let engine = config.override_execution_engine.unwrap_or_else(|| match config.client_ttl {
+        0 => Arc::new(DefaultExecutionEngine::new()),
+        seconds => {
+            let clients = clients::Clients::kept_for(Duration::from_secs(seconds));
+            Arc::new(DefaultExecutionEngine::with_client_pool(Arc::new(clients)))
+        }
+    });
     ExecutorProcessConfig {
+        override_execution_engine: Some(Arc::new(engine::Engine(engine))),
         override_function_registry: Some(Arc::new(function_registry(
             config.override_function_registry.as_deref(),
         ))),

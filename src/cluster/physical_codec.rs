@@ -30,8 +30,9 @@ use crate::scan::sample_exec::{SampleExec, Summary};
 struct NodeMessage {
     #[prost(message, required, tag = "1")]
     schema: Schema,
-    #[prost(message, optional, tag = "2")]
-    scan: Option<ScanMessage>,
+    /// A `ScanMessage`, compressed, since a list of files repeats itself.
+    #[prost(bytes = "vec", optional, tag = "2")]
+    scan: Option<Vec<u8>>,
     #[prost(string, tag = "3")]
     sample: String,
     #[prost(string, tag = "4")]
@@ -62,7 +63,9 @@ impl Codec {
             return Ok(Some(NodeMessage { dealing: Some(dealing.clone().into()), ..base()? }));
         }
         let Some(PlacedScanExec { plan, .. }) = node.downcast_ref() else { return Ok(None) };
-        Ok(Some(NodeMessage { scan: Some(Encoder(self).scan(plan)?), ..base()? }))
+        let own = plan.for_task(node.children()[0]);
+        let scan = Encoder(self).scan(own.as_ref().unwrap_or(plan))?.encode_to_vec();
+        Ok(Some(NodeMessage { scan: Some(zstd::encode_all(&scan[..], 1)?), ..base()? }))
     }
 
     fn decode(
@@ -85,6 +88,8 @@ impl Codec {
                 Summary { sample: message.sample, path: message.path, expected_rows, coin },
             ));
         };
+        let scan = ScanMessage::decode(&zstd::decode_all(&scan[..]).map_err(damaged)?[..])
+            .map_err(damaged)?;
         let plan = Decoder::scan(self, ctx, scan, schema)?;
         Ok(PlacedScanExec::new(Arc::new(plan), input))
     }

@@ -164,8 +164,8 @@ pub struct ScanMessage {
     /// 0 is the place, 1 the probability, and the columns that are read follow.
     #[prost(uint64, repeated, tag = "6")]
     output: Vec<u64>,
-    #[prost(uint64, tag = "7")]
-    shares: u64,
+    #[prost(uint64, repeated, tag = "7")]
+    shares: Vec<u64>,
     #[prost(bool, tag = "8")]
     skips: bool,
     /// `None` picks every row.
@@ -260,7 +260,7 @@ impl Encoder<'_> {
             pruning: self.exprs(&plan.stored.pruning)?,
             read: (&plan.read).into(),
             output: plan.output.iter().map(column).collect(),
-            shares: plan.shares as u64,
+            shares: plan.shares.clone(),
             skips: plan.skips,
             pick: self.pick(&plan.pick)?,
         })
@@ -364,7 +364,7 @@ impl<'a> Decoder<'a> {
             read: message.read.into(),
             output: message.output.into_iter().map(column).collect(),
             schema,
-            shares: message.shares as usize,
+            shares: message.shares,
             skips: message.skips,
             is_alone: false,
         })

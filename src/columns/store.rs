@@ -30,6 +30,20 @@ fn narrow<T: ArrowNativeType>(slots: Vec<u64>, cast: impl Fn(u64) -> T) -> Buffe
     Buffer::from_vec(slots.iter().map(|slot| cast(*slot)).collect())
 }
 
+/// An array holds at most 2 GiB of text, and any one value fits. So a copy that fails is made in halves.
+fn in_parts<T>(rows: &[T], copy: &impl Fn(&[T]) -> Result<ArrayRef>) -> Result<Vec<ArrayRef>> {
+    if rows.is_empty() {
+        return Ok(vec![]);
+    }
+    match copy(rows) {
+        Err(_) if rows.len() > 1 => {
+            let (first, second) = rows.split_at(rows.len() / 2);
+            Ok([in_parts(first, copy)?, in_parts(second, copy)?].concat())
+        }
+        copied => Ok(vec![copied?]),
+    }
+}
+
 impl ValueStore {
     pub fn new(value_type: &DataType) -> Self {
         let plain = plain_type(value_type);
@@ -46,7 +60,13 @@ impl ValueStore {
         }
         let taken = || take(values, &UInt32Array::from(rows.to_vec()), None);
         match self.inline_width {
-            None => Ok(self.push_chunk(convert(&taken()?, &self.plain)?)),
+            None => {
+                let copy = |rows: &[u32]| {
+                    convert(&take(values, &UInt32Array::from(rows.to_vec()), None)?, &self.plain)
+                };
+                let chunks = in_parts(rows, &copy)?;
+                Ok(self.push_chunks(chunks))
+            }
             Some(_) if values.data_type() != &self.plain => {
                 let decoded = convert(&decode(&taken()?)?, &self.plain)?;
                 self.add(&decoded, &(0..rows.len() as u32).collect::<Vec<_>>())
@@ -58,14 +78,22 @@ impl ValueStore {
         }
     }
 
-    fn push_chunk(&mut self, mut chunk: ArrayRef) -> Vec<u64> {
-        chunk.shrink_to_fit();
-        let first = (self.chunks.len() as u64) << 32;
-        let slots = (first..first + chunk.len() as u64).collect();
-        self.rows += chunk.len();
-        self.bytes += chunk.get_array_memory_size();
-        self.chunks.push(chunk);
+    fn push_chunks(&mut self, chunks: Vec<ArrayRef>) -> Vec<u64> {
+        let mut slots = Vec::with_capacity(chunks.iter().map(|chunk| chunk.len()).sum());
+        for mut chunk in chunks {
+            chunk.shrink_to_fit();
+            let first = (self.chunks.len() as u64) << 32;
+            slots.extend(first..first + chunk.len() as u64);
+            self.rows += chunk.len();
+            self.bytes += chunk.get_array_memory_size();
+            self.chunks.push(chunk);
+        }
         slots
+    }
+
+    /// Like [`Self::gather`], in as many arrays as it takes.
+    pub fn gather_in_parts(&self, slots: &[u64]) -> Result<Vec<ArrayRef>> {
+        in_parts(slots, &|slots| self.gather(slots.to_vec()))
     }
 
     /// The values in these slots, in their [`plain_type`].
@@ -101,9 +129,9 @@ impl ValueStore {
         if self.inline_width.is_some() {
             return Ok(slots);
         }
-        let kept = self.gather(slots)?;
+        let kept = self.gather_in_parts(&slots)?;
         (self.chunks, self.rows, self.bytes) = (vec![], 0, 0);
-        Ok(if kept.is_empty() { vec![] } else { self.push_chunk(kept) })
+        Ok(self.push_chunks(kept))
     }
 
     /// The values stored, those no longer in use included.

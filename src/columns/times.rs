@@ -137,17 +137,63 @@ pub struct TimeWindow {
     column: String,
     width: i128,
     is_duration: bool,
+    /// In the same unit as the width, and whether that is a duration.
+    max_step: Option<(i128, bool)>,
+}
+
+/// How far one batch may move a window's clock, in ticks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct StepLimit(pub Option<i128>);
+
+impl StepLimit {
+    pub fn check(self, clock: i64, latest: i64) -> Result<()> {
+        match self.0 {
+            Some(most) if i128::from(latest) - i128::from(clock) > most => exec_err!(
+                "time jumps from {clock} to {latest}, but one batch may move the clock by at most {most}. Check the unit and the source's clock, or call advance_to first if that much time has really passed"
+            ),
+            _ => Ok(()),
+        }
+    }
 }
 
 impl TimeWindow {
     /// A window over a date or timestamp column.
     pub fn duration(column: impl Into<String>, width: std::time::Duration) -> Self {
-        Self { column: column.into(), width: width.as_nanos() as i128, is_duration: true }
+        Self {
+            column: column.into(),
+            width: width.as_nanos() as i128,
+            is_duration: true,
+            max_step: None,
+        }
     }
 
     /// A window over an integer column.
     pub fn integer(column: impl Into<String>, width: u64) -> Self {
-        Self { column: column.into(), width: width.into(), is_duration: false }
+        Self { column: column.into(), width: width.into(), is_duration: false, max_step: None }
+    }
+
+    /// Refuses a batch that would move the clock on by more than `step`.
+    ///
+    /// Without a limit, one row with a far future time empties the window until that time comes.
+    /// Choose a step well above both the width and the longest pause in the stream.
+    #[must_use]
+    pub fn max_step(self, step: std::time::Duration) -> Self {
+        Self { max_step: Some((step.as_nanos() as i128, true)), ..self }
+    }
+
+    /// [`Self::max_step`], for a window over an integer column.
+    #[must_use]
+    pub fn max_integer_step(self, step: u64) -> Self {
+        Self { max_step: Some((step.into(), false)), ..self }
+    }
+
+    pub(crate) fn step_limit(&self, window: Window) -> Result<StepLimit> {
+        match self.max_step {
+            Some((_, is_duration)) if is_duration != self.is_duration => plan_err!(
+                "max_step goes with TimeWindow::duration, and max_integer_step with TimeWindow::integer"
+            ),
+            step => Ok(StepLimit(step.map(|(width, _)| Window { width, ..window }.ticks()))),
+        }
     }
 
     /// The column's index, and the window in its units.

@@ -24,6 +24,7 @@
 
 #[cfg(feature = "flight")]
 pub mod flight;
+mod hub;
 mod server;
 pub(crate) mod shared;
 mod site_handle;

@@ -23,18 +23,22 @@ use crate::stream::{StreamSampler, WindowEstimator};
 ///
 /// Its async methods lock and compute on tokio's blocking pool, so they never stall a worker.
 #[derive(Debug)]
-pub struct Shared<T>(Arc<Mutex<T>>);
+pub struct Shared<T> {
+    inner: Arc<Mutex<T>>,
+    /// Tasks wait for this, so that only one of them at a time takes up a thread.
+    turn: Arc<tokio::sync::Mutex<()>>,
+}
 
 impl<T> Clone for Shared<T> {
     fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
+        Self { inner: Arc::clone(&self.inner), turn: Arc::clone(&self.turn) }
     }
 }
 
 impl<T: Send + 'static> Shared<T> {
     /// Takes ownership of `inner`.
     pub fn new(inner: T) -> Self {
-        Self(Arc::new(Mutex::new(inner)))
+        Self { inner: Arc::new(Mutex::new(inner)), turn: Arc::default() }
     }
 
     /// Runs `action` with sole access.
@@ -42,15 +46,18 @@ impl<T: Send + 'static> Shared<T> {
         &self,
         action: impl FnOnce(&mut T) -> Result<R> + Send + 'static,
     ) -> Result<R> {
-        let shared = self.clone();
-        let done =
-            SpawnedTask::spawn_blocking(move || shared.with_blocking(action)).join_unwind().await;
+        let (shared, turn) = (self.clone(), Arc::clone(&self.turn).lock_owned().await);
+        let in_turn = move || {
+            let _turn = turn;
+            shared.with_blocking(action)
+        };
+        let done = SpawnedTask::spawn_blocking(in_turn).join_unwind().await;
         done.map_err(|cause| DataFusionError::ExecutionJoin(Box::new(cause)))?
     }
 
     /// Runs `action` with sole access, on this thread. For code that is not async.
     pub fn with_blocking<R>(&self, action: impl FnOnce(&mut T) -> R) -> R {
-        action(&mut self.0.lock())
+        action(&mut self.inner.lock())
     }
 
     /// A table whose rows are what `read` returns at each scan. It is called once now, for its schema.

@@ -1,5 +1,6 @@
 //! Runs a site over a transport.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
@@ -7,6 +8,7 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use futures::StreamExt;
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use super::shared::Shared;
 use super::transport::{Connection, Connector, has_room};
@@ -14,6 +16,8 @@ use crate::protocol::Site;
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(2);
+/// How long the other end has to answer the greeting.
+const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, Default)]
 enum Health {
@@ -25,12 +29,13 @@ enum Health {
 
 #[derive(Clone, Debug)]
 struct Runner {
+    name: Arc<str>,
     site: Shared<Site>,
     /// Also marked as changed whenever the site is.
     health: watch::Sender<Health>,
 }
 
-/// A running site. It connects, and reconnects, in the background. Dropping it stops it.
+/// A running site. It connects, and reconnects, in the background. Dropping it stops it at once.
 #[derive(Debug)]
 pub struct SiteHandle {
     runner: Runner,
@@ -40,7 +45,11 @@ pub struct SiteHandle {
 impl SiteHandle {
     /// Starts the site. It must be called within a tokio runtime.
     pub fn spawn(site: Site, connector: impl Connector) -> Self {
-        let runner = Runner { site: Shared::new(site), health: watch::Sender::default() };
+        let runner = Runner {
+            name: site.name().into(),
+            site: Shared::new(site),
+            health: watch::Sender::default(),
+        };
         Self { _connecting: SpawnedTask::spawn(runner.clone().run(connector)), runner }
     }
 
@@ -60,15 +69,45 @@ impl SiteHandle {
         self.runner.change(move |site| site.push(&batch)).await
     }
 
+    /// [`Site::advance_to`].
+    pub async fn advance_to(&self, now: i64) -> Result<()> {
+        self.runner.change(move |site| site.advance_to(now)).await
+    }
+
     /// Waits until the coordinator has all that this site knows, for as long as that takes.
     ///
     /// # Errors
     /// If the site is turned away.
     pub async fn flush(&self) -> Result<()> {
+        self.hand_over(Site::flush).await
+    }
+
+    /// Hands the coordinator all that this site knows, and stops it. Without `row_id` nothing could
+    /// be replayed, so the site also [leaves](Site::leave).
+    ///
+    /// # Errors
+    /// If the site is turned away, or the coordinator has not confirmed within `wait`.
+    pub async fn shutdown(self, wait: Duration) -> Result<()> {
+        self.stop(|site| if site.may_replay() { site.flush() } else { site.leave() }, wait).await
+    }
+
+    /// Like [`Self::shutdown`], for a stream that has ended: the site [leaves](Site::leave) in any case.
+    pub async fn leave(self, wait: Duration) -> Result<()> {
+        self.stop(Site::leave, wait).await
+    }
+
+    async fn stop(self, last_word: fn(&mut Site), wait: Duration) -> Result<()> {
+        timeout(wait, self.hand_over(last_word)).await.unwrap_or_else(|_| {
+            let trouble = self.trouble().map(|trouble| format!(": {trouble}")).unwrap_or_default();
+            exec_err!("the coordinator did not confirm the last rows of the site '{}' within {wait:?}{trouble}", self.runner.name)
+        })
+    }
+
+    async fn hand_over(&self, flush: fn(&mut Site)) -> Result<()> {
         let mut changes = self.runner.health.subscribe();
         self.runner
-            .change(|site| {
-                site.flush();
+            .change(move |site| {
+                flush(site);
                 Ok(())
             })
             .await?;
@@ -111,11 +150,15 @@ impl Runner {
                 Err(cause) => cause,
             };
             if let DataFusionError::Configuration(reason) = broken {
+                log::error!("the site '{}' has stopped: {reason}", self.name);
                 self.health.send_replace(Health::Stopped(reason));
                 return;
             }
+            let level = if pause == FIRST_RETRY { log::Level::Warn } else { log::Level::Debug };
+            log::log!(level, "the site '{}' will connect again: {}", self.name, broken.message());
             self.health.send_replace(Health::Retrying(broken.message().into()));
-            tokio::time::sleep(pause).await;
+            // Sites that lost one coordinator together should not all come back together.
+            tokio::time::sleep(pause.mul_f64(rand::random_range(0.5..1.5))).await;
             pause = LAST_RETRY.min(pause * 2);
         }
     }
@@ -137,13 +180,26 @@ impl Runner {
             return cause;
         }
         let reading = async {
+            let silent =
+                |_| exec_datafusion_err!("the coordinator did not answer within {PATIENCE:?}");
+            let (mut next, mut is_first) =
+                (timeout(PATIENCE, incoming.next()).await.map_err(silent)?, true);
             loop {
-                let message = incoming.next().await.ok_or_else(|| {
+                let message = next.ok_or_else(|| {
                     exec_datafusion_err!("the coordinator closed the connection")
                 })??;
-                self.change(move |site| site.receive(&message)).await.map_err(for_good)?;
+                // A message that cannot be read is no refusal, and may not be the coordinator's at all.
+                self.change(move |site| {
+                    site.receive(&message)
+                        .map_err(|cause| if site.is_refused() { for_good(cause) } else { cause })
+                })
+                .await?;
+                if std::mem::take(&mut is_first) {
+                    log::info!("the site '{}' has connected", self.name);
+                }
                 self.health.send_replace(Health::Fine);
                 *pause = FIRST_RETRY;
+                next = incoming.next().await;
             }
         };
         let writing = async {

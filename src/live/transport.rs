@@ -2,8 +2,10 @@
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, exec_datafusion_err};
 use futures::channel::mpsc;
+use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{SinkExt, Stream, StreamExt};
 
@@ -38,7 +40,8 @@ impl std::fmt::Debug for Connection {
 /// A site's end of a transport.
 ///
 /// A `DataFusionError::Configuration`, from `connect` or from a connection, means that trying
-/// again cannot help, and stops the site. After any other error it connects again.
+/// again cannot help, and stops the site. After any other error it connects again. From the
+/// coordinator's end of a connection, such an error turns that site away.
 #[async_trait]
 pub trait Connector: Send + Sync + 'static {
     /// Opens a connection to the coordinator.
@@ -50,7 +53,17 @@ pub trait Connector: Send + Sync + 'static {
 pub trait Listener: Send + 'static {
     /// The next site's connection, or `None` if there will be no more.
     async fn accept(&mut self) -> Option<Connection>;
+
+    /// Stops listening. A server that shuts down waits for this.
+    async fn close(&mut self) {}
+
+    /// Hands over the way to the coordinator's answer, for a transport that serves it.
+    #[doc(hidden)]
+    fn serve_answers(&mut self, _: Answers) {}
 }
+
+/// Reads a coordinator's current answer.
+pub type Answers = Box<dyn Fn() -> BoxFuture<'static, Result<RecordBatch>> + Send + Sync>;
 
 /// Connects sites to a [`ChannelListener`]. Clone it for each site.
 #[derive(Clone, Debug)]

@@ -50,8 +50,11 @@ pub fn plain(error: &DataFusionError) -> String {
     let mut parts: Vec<_> = whole.split("\ncaused by\n").map(unlabelled).collect();
     let cause = parts.pop();
     parts.retain(|part| part.contains(' ') && !part.contains("ptimizer rule '"));
+    if cause.into_iter().chain(parts.last().copied()).any(|part| part.starts_with("cannot read ")) {
+        parts.retain(|part| !part.contains("cannot open '"));
+    }
     parts.extend(cause);
-    let message = parts.join(": ");
+    let message = parts.join(": ").replace("sample_rows: weighted_sample: ", "sample_rows: ");
     match message.contains(PREFIX) && message.contains("not found") {
         true => {
             message
@@ -68,13 +71,16 @@ fn pattern_of(value: &str) -> Vec<char> {
     pattern
 }
 
-/// If text was used as a number or a time, adds why the statement's likely columns are text.
+/// If text was used as a number or a time, or a number cannot be a weight, adds where the
+/// statement's likely columns have such a value.
 pub fn with_notes<'a>(
     message: String,
     tokens: &Tokens,
     notes: impl Iterator<Item = &'a Note>,
 ) -> String {
-    if !["Utf8", "cast string", "Error parsing"].iter().any(|sign| message.contains(sign)) {
+    let is_of_text =
+        ["Utf8", "cast string", "Error parsing"].iter().any(|sign| message.contains(sign));
+    if !is_of_text && !message.contains("must be finite and not negative") {
         return message;
     }
     let is_named = |note: &&Note| {
@@ -83,7 +89,8 @@ pub fn with_notes<'a>(
             .iter()
             .any(|token| matches!(token, Token::Word(word) if word.value.to_lowercase() == column))
     };
-    let mut likely: Vec<_> = notes.filter(is_named).collect();
+    let mut likely: Vec<_> =
+        notes.filter(|note| note.is_text == is_of_text).filter(is_named).collect();
     let mut narrow = |test: &dyn Fn(&Note) -> bool| {
         if likely.iter().any(|note| test(note)) {
             likely.retain(|note| test(note));

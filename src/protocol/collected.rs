@@ -1,15 +1,21 @@
 //! The sites' whole states, from which the coordinator exports a stored state.
+//!
+//! Distinct samples and OR counts can be merged twice, so each is folded in at once. A uniform or
+//! weighted state counts its rows, so each site's newest is kept apart until that site is gone for good.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, OnceLock};
 
 use datafusion::arrow::array::ArrayRef;
-use datafusion::common::Result;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{Result, exec_err};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::ipc::{decode_columns, encode_columns, malformed};
+use super::replay::{Pair, Relation};
 use super::terms::{Goal, Terms};
-use super::wire::SiteState;
+use super::wire::{Hello, SiteState, Snapshot};
 use crate::columns::layout::convert;
+use crate::envelope::ipc::{decode_columns, encode_columns, malformed};
 use crate::sketch::format::Layout;
 use crate::sketch::merge::merge_sketch;
 use crate::sketch::or_count::OrSketch;
@@ -18,22 +24,56 @@ use crate::sketch::spec::Output;
 use crate::sketch::stored::{StoredCounts, StoredSamples};
 use crate::sketch::{Groups, Sketch};
 
-/// Distinct samples and OR counts can be merged twice, so they are all filed under this name.
-const EVERY_SITE: &str = "";
+/// The name in a snapshot of all that is folded in.
+const FOLDED: &str = "";
+/// How many marks of departed sites are kept, at 8 bytes each.
+const MAX_MARKS: usize = 1 << 14;
+
+/// A state that has been checked.
+#[derive(Clone, Debug)]
+pub struct Filed {
+    pub state: ArrayRef,
+    rows_seen: u64,
+    /// The first release's snapshots do not have it.
+    incarnation: Option<u64>,
+    /// Whether it joins two states that may share rows, and so may count some twice.
+    is_doubtful: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Record {
+    current: Filed,
+    /// From before the site restarted, until it has replayed that.
+    earlier: Option<Filed>,
+}
 
 #[derive(Debug)]
 pub struct Collected {
     terms: Arc<Terms>,
-    /// Each site's newest state, with the rows that it had seen.
-    states: BTreeMap<String, (u64, ArrayRef)>,
+    sites: BTreeMap<String, Record>,
+    folded: Option<ArrayRef>,
+    /// Of the sites whose states are folded in, so that none is counted again. Oldest first.
+    marks: VecDeque<u64>,
+    union: OnceLock<ArrayRef>,
+}
+
+/// Says that this incarnation left of its own accord.
+fn mark_of_leaving(site: &str, incarnation: u64) -> u64 {
+    xxh3_64_with_seed(site.as_bytes(), incarnation)
 }
 
 impl Collected {
     pub fn new(terms: Arc<Terms>) -> Self {
-        Self { terms, states: BTreeMap::new() }
+        Self {
+            terms,
+            sites: BTreeMap::new(),
+            folded: None,
+            marks: VecDeque::new(),
+            union: OnceLock::new(),
+        }
     }
 
-    fn layout(&self, value: datafusion::arrow::datatypes::DataType) -> Layout {
+    fn layout(&self, value: DataType) -> Layout {
         match self.terms.goal {
             Goal::OrCount { .. } => Layout::OrCount,
             _ => Layout::Sample { value, detail: self.terms.spec.kind.detail() },
@@ -48,14 +88,16 @@ impl Collected {
         merged.result(1)
     }
 
-    /// Checks a site's state and files it. Returns it, unless the protocol has none.
-    pub fn add(&mut self, site: &str, message: &SiteState) -> Result<Option<ArrayRef>> {
+    /// Checks a site's state. `None` if the protocol has none.
+    pub fn read(&self, message: &SiteState) -> Result<Option<Filed>> {
         if self.terms.goal == Goal::TotalWeight {
             return Ok(None);
         }
-        let state =
-            decode_columns(&message.state, [self.layout(self.terms.plain_type()).state_type()])?
-                .remove(0);
+        let state = decode_columns(
+            &message.state,
+            vec![self.layout(self.terms.plain_type()).state_type()],
+        )?
+        .remove(0);
         let fits = state.len() == 1
             && match self.terms.goal {
                 Goal::OrCount { shape, .. } => StoredCounts::read(&state)?.shape(0)? == Some(shape),
@@ -63,47 +105,199 @@ impl Collected {
                     let header =
                         StoredSamples::read(&state, self.terms.spec.kind.detail())?.header(0)?;
                     header.is_some_and(|header| {
-                        header.spec == self.terms.spec && header.tally.rows <= message.rows_seen
+                        header.spec == self.terms.spec
+                            && (header.tally.rows <= message.rows_seen || message.is_doubtful)
                     })
                 }
             };
         if !fits {
             return Err(malformed("its state is not of the agreed protocol"));
         }
-        if self.terms.spec.kind.is_distinct() {
-            let merged =
-                self.merge(self.states.values().map(|(_, state)| state).chain([&state]))?;
-            self.states.insert(EVERY_SITE.into(), (0, merged));
-        } else if self.states.get(site).is_none_or(|(rows_seen, _)| *rows_seen < message.rows_seen)
+        let SiteState { rows_seen, incarnation, is_doubtful, .. } = *message;
+        Ok(Some(Filed { state, rows_seen, incarnation, is_doubtful }))
+    }
+
+    /// Bars those who could send a folded state's rows again: with `row_id`, anyone of that name.
+    fn mark_of_barring(&self, site: &str, incarnation: u64) -> u64 {
+        !mark_of_leaving(site, if self.terms.spec.seed.is_some() { 0 } else { incarnation })
+    }
+
+    fn mark(&mut self, mark: u64) {
+        self.marks.drain(..(self.marks.len() + 1).saturating_sub(MAX_MARKS));
+        self.marks.push_back(mark);
+    }
+
+    fn has_left(&self, hello: &Hello) -> bool {
+        self.marks.contains(&mark_of_leaving(&hello.site, hello.incarnation))
+    }
+
+    pub fn check_not_gone(&self, hello: &Hello) -> Result<()> {
+        if self.marks.contains(&self.mark_of_barring(&hello.site, hello.incarnation))
+            && !self.has_left(hello)
         {
-            self.states.insert(site.into(), (message.rows_seen, Arc::clone(&state)));
+            return exec_err!(
+                "a site of that name has left, or was retired or replaced, so its rows could be counted twice. Give new rows a new name"
+            );
         }
-        Ok(Some(state))
+        Ok(())
+    }
+
+    fn fold(&mut self, state: &ArrayRef) -> Result<()> {
+        self.folded = Some(self.merge(self.folded.iter().chain([state]))?);
+        self.union.take();
+        Ok(())
+    }
+
+    /// One state for all of a site's incarnations.
+    fn settled(&self, Record { current, earlier }: &Record) -> Result<Filed> {
+        let Some(earlier) = earlier else { return Ok(current.clone()) };
+        let pair = Pair::of(&self.terms, &earlier.state, &current.state)?;
+        let relation = pair.relation(current.rows_seen.cmp(&earlier.rows_seen));
+        let rows_seen = match relation {
+            Relation::Covers => return Ok(current.clone()),
+            Relation::Within if !pair.is_complete() => return Ok(earlier.clone()),
+            Relation::Apart => earlier.rows_seen.saturating_add(current.rows_seen),
+            _ if pair.is_complete() => earlier.rows_seen.max(current.rows_seen).max(pair.len()),
+            _ => earlier.rows_seen.max(current.rows_seen),
+        };
+        let is_doubtful =
+            earlier.is_doubtful || relation == Relation::Unclear && !pair.is_complete();
+        Ok(Filed { state: pair.joined()?, rows_seen, incarnation: None, is_doubtful })
+    }
+
+    fn relation(&self, earlier: &Filed, later: &Filed) -> Result<Relation> {
+        Ok(Pair::of(&self.terms, &earlier.state, &later.state)?
+            .relation(later.rows_seen.cmp(&earlier.rows_seen)))
+    }
+
+    /// Files a site's state. With `is_last`, the site leaves.
+    pub fn add(&mut self, hello: &Hello, state: Filed, is_last: bool) -> Result<()> {
+        if self.terms.spec.kind.is_distinct() {
+            return self.fold(&state.state);
+        }
+        if self.has_left(hello) {
+            return Ok(());
+        }
+        let current = Filed { incarnation: Some(hello.incarnation), is_doubtful: false, ..state };
+        let mut record = Record { current, earlier: None };
+        match self.sites.get(&hello.site).cloned() {
+            None => {}
+            Some(old) if old.current.incarnation == record.current.incarnation => {
+                let is_stale = old.current.rows_seen > record.current.rows_seen;
+                record = if is_stale { old } else { Record { earlier: old.earlier, ..record } };
+            }
+            Some(old) if self.terms.spec.seed.is_some() => {
+                record.earlier = Some(self.settled(&old)?)
+            }
+            // Fresh draws never repeat, so the rows of another incarnation are other rows.
+            Some(old) if old.current.incarnation.is_some() => self.retire(&hello.site)?,
+            Some(old) => match self.relation(&old.current, &record.current)? {
+                Relation::Covers => {}
+                _ => self.retire(&hello.site)?,
+            },
+        }
+        if let Some(earlier) = &record.earlier
+            && self.relation(earlier, &record.current)? == Relation::Covers
+        {
+            record.earlier = None;
+        }
+        self.union.take();
+        self.sites.insert(hello.site.clone(), record);
+        if is_last {
+            self.retire(&hello.site)?;
+            if self.terms.spec.seed.is_none() {
+                // Having left says all that need be known of a fresh incarnation.
+                self.marks.pop_back();
+            }
+            self.mark(mark_of_leaving(&hello.site, hello.incarnation));
+        }
+        Ok(())
+    }
+
+    /// Folds a site's states in, and forgets its name.
+    pub fn retire(&mut self, site: &str) -> Result<()> {
+        let Some(record) = self.sites.get(site) else { return Ok(()) };
+        let mark = self.mark_of_barring(site, record.current.incarnation.unwrap_or(0));
+        self.fold(&self.settled(record)?.state)?;
+        self.sites.remove(site);
+        self.mark(mark);
+        Ok(())
+    }
+
+    /// The sites whose states are kept apart.
+    pub fn sites(&self) -> impl Iterator<Item = &String> {
+        self.sites.keys()
+    }
+
+    /// Forgets a window's states, which the sites send again at the next collection.
+    pub fn clear(&mut self) {
+        *self = Self::new(Arc::clone(&self.terms));
     }
 
     /// One row: the state of all that has been collected, which may be nothing.
     pub fn union(&self) -> Result<ArrayRef> {
-        let empty = match self.terms.goal {
+        if let Some(known) = self.union.get() {
+            return Ok(Arc::clone(known));
+        }
+        let mut states = vec![match self.terms.goal {
             Goal::OrCount { shape, .. } => OrSketch::new(shape, true).result(1)?,
             _ => {
                 sample_sketch(self.terms.spec, Output::State, &self.terms.plain_type()).result(1)?
             }
-        };
-        let union = self.merge(self.states.values().map(|(_, state)| state).chain([&empty]))?;
-        convert(&union, &self.layout(self.terms.value_type()).state_type())
+        }];
+        for (site, record) in &self.sites {
+            let Filed { state, is_doubtful, .. } = self.settled(record)?;
+            if is_doubtful {
+                return exec_err!(
+                    "the site '{site}' restarted, and its rows since are neither all of its old ones nor clearly new, so they cannot be counted. Let it replay its whole stream, or stop it and call retire. Give new rows a new name"
+                );
+            }
+            states.push(state);
+        }
+        let union = self.merge(states.iter().chain(&self.folded))?;
+        let union = convert(&union, &self.layout(self.terms.value_type()).state_type())?;
+        Ok(Arc::clone(self.union.get_or_init(|| union)))
     }
 
-    pub fn as_messages(&self) -> Result<BTreeMap<String, SiteState>> {
-        let message = |(site, (rows_seen, state)): (&String, &(u64, ArrayRef))| {
-            Ok((
-                site.clone(),
-                SiteState {
-                    state: encode_columns(vec![Arc::clone(state)])?,
-                    rows_seen: *rows_seen,
-                    ..SiteState::default()
-                },
-            ))
+    pub fn save(&self, snapshot: &mut Snapshot) -> Result<()> {
+        let message = |Filed { state, rows_seen, incarnation, is_doubtful }: Filed| -> Result<_> {
+            let state = encode_columns(vec![state])?;
+            Ok(SiteState { state, rows_seen, incarnation, is_doubtful, ..SiteState::default() })
         };
-        self.states.iter().map(message).collect()
+        for (site, Record { current, earlier }) in &self.sites {
+            let earlier = earlier.clone().map(message).transpose()?.map(Box::new);
+            snapshot
+                .states
+                .insert(site.clone(), SiteState { earlier, ..message(current.clone())? });
+        }
+        if let Some(state) = self.folded.clone() {
+            let rows_seen = if self.terms.spec.kind.is_distinct() { 0 } else { u64::MAX };
+            let folded = Filed { state, rows_seen, incarnation: None, is_doubtful: false };
+            snapshot.states.insert(FOLDED.into(), message(folded)?);
+        }
+        snapshot.departed = self.marks.iter().copied().collect();
+        Ok(())
+    }
+
+    /// Gives the states that it has read.
+    pub fn load(&mut self, snapshot: &Snapshot) -> Result<Vec<ArrayRef>> {
+        snapshot.departed.iter().for_each(|mark| self.mark(*mark));
+        let mut states = vec![];
+        for (site, message) in &snapshot.states {
+            let Some(current) = self.read(message)? else { continue };
+            states.push(Arc::clone(&current.state));
+            if site == FOLDED || self.terms.spec.kind.is_distinct() {
+                self.fold(&current.state)?;
+            } else {
+                let earlier = message
+                    .earlier
+                    .as_ref()
+                    .map(|earlier| self.read(earlier))
+                    .transpose()?
+                    .flatten();
+                self.sites.insert(site.clone(), Record { current, earlier });
+            }
+        }
+        Ok(states)
     }
 }

@@ -1,27 +1,21 @@
 //! The coordinator: its sample, and what each site has been told.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, exec_err};
 
 use super::Protocol;
 use super::collected::Collected;
-use super::ipc::malformed;
-use super::ranked_coordinator::RankedCoordinator;
+use super::links::{Link, Links};
+use super::role::Role;
+use super::roll::Roll;
 use super::terms::{Goal, Terms};
-use super::window::WindowCoordinator;
-use super::wire::{
-    Body, Feedback, FromSite, Hello, Report, Sealed, SiteState, Snapshot, Threshold,
-};
-use crate::sampler::priority::log2_of;
-use crate::sampler::prune::{Entry, Full};
-use crate::sampler::replacement::draw_with_replacement;
-use crate::sketch::readings::or_counts;
-use crate::sketch::spec::Kind;
-use crate::sketch::stored::StoredSamples;
+use super::wire::{Body, Feedback, FromSite, Hello, REVISION, SiteState, Snapshot, Threshold};
+use crate::envelope::Sealed;
+use crate::envelope::ipc::malformed;
 
 /// What a coordinator has received and sent since it was made or restored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,32 +33,6 @@ pub struct Traffic {
     pub rows_in: u64,
 }
 
-#[derive(Debug)]
-enum Role {
-    Ranked(Box<RankedCoordinator>),
-    Window(Box<WindowCoordinator>),
-    /// The OR count's referee has only what it collects.
-    Referee,
-}
-
-#[derive(Debug, Default)]
-struct Link {
-    hello: Option<Hello>,
-    /// The last feedback sent.
-    told: Option<Feedback>,
-    collection: u64,
-    flush: u64,
-    refusal: Option<String>,
-    /// The site has since connected again. What is still under way on this link is good.
-    is_superseded: bool,
-}
-
-impl Link {
-    fn site(&self) -> Option<&Hello> {
-        self.hello.as_ref().filter(|_| self.refusal.is_none() && !self.is_superseded)
-    }
-}
-
 /// Holds a valid sample of all the sites' streams at every moment.
 ///
 /// This is the state machine alone. The caller numbers its connections, here called links, and
@@ -74,10 +42,7 @@ pub struct Coordinator {
     terms: Arc<Terms>,
     role: Role,
     collected: Collected,
-    collection: u64,
-    links: BTreeMap<u64, Link>,
-    /// The links that are owed feedback.
-    waiting: BTreeSet<u64>,
+    links: Links,
     traffic: Traffic,
 }
 
@@ -86,23 +51,8 @@ impl Coordinator {
     /// If the protocol does not fit its schema.
     pub fn new(protocol: &Protocol) -> Result<Self> {
         let terms = Terms::new(protocol)?;
-        let role = match terms.goal {
-            Goal::OrCount { .. } => Role::Referee,
-            _ if terms.spec.kind.is_windowed() => {
-                Role::Window(Box::new(WindowCoordinator::new(&terms)))
-            }
-            _ => Role::Ranked(Box::new(RankedCoordinator::new(&terms))),
-        };
-        let collected = Collected::new(Arc::clone(&terms));
-        Ok(Self {
-            terms,
-            role,
-            collected,
-            collection: 0,
-            links: BTreeMap::new(),
-            waiting: BTreeSet::new(),
-            traffic: Traffic::default(),
-        })
+        let (role, collected) = (Role::new(&terms), Collected::new(Arc::clone(&terms)));
+        Ok(Self { terms, role, collected, links: Links::default(), traffic: Traffic::default() })
     }
 
     /// Carries on from a [`Self::snapshot`] of any age. Sites resend what it lacks as they reconnect.
@@ -112,26 +62,22 @@ impl Coordinator {
     pub fn restore(protocol: &Protocol, snapshot: &[u8]) -> Result<Self> {
         let (mut coordinator, snapshot) = (Self::new(protocol)?, Snapshot::open(snapshot)?);
         coordinator.terms.check_agreement(&snapshot.agreement, "the snapshot")?;
-        coordinator.take_report(&snapshot.report)?;
-        for (site, state) in &snapshot.states {
-            coordinator.take_state(site, state)?;
+        let Self { terms, role, collected, .. } = &mut coordinator;
+        role.receive(terms, &snapshot.report, 0, None)?;
+        for state in collected.load(&snapshot)? {
+            if let Role::Window(role) = role {
+                role.receive_state(terms, &state, None)?;
+            }
         }
         Ok(coordinator)
     }
 
     /// Everything but the links, as bytes that later releases can read.
     pub fn snapshot(&mut self) -> Result<Bytes> {
-        let report = match &mut self.role {
-            Role::Ranked(role) => role.as_report()?,
-            Role::Window(role) => role.as_report()?,
-            Role::Referee => Report::default(),
-        };
-        Ok(Snapshot {
-            agreement: self.terms.agreement.clone(),
-            report,
-            states: self.collected.as_messages()?,
-        }
-        .seal())
+        let (agreement, report) = (self.terms.agreement.clone(), self.role.as_report()?);
+        let mut snapshot = Snapshot { agreement, report, ..Snapshot::default() };
+        self.collected.save(&mut snapshot)?;
+        Ok(snapshot.seal())
     }
 
     /// Takes a message that arrived on `link`. Late and repeated ones do no harm.
@@ -142,135 +88,137 @@ impl Coordinator {
     pub fn receive(&mut self, link: u64, message: &[u8]) -> Result<()> {
         self.traffic.messages_in += 1;
         self.traffic.bytes_in += message.len() as u64;
-        if let Some(reason) = &self.links.entry(link).or_default().refusal {
+        if let Some(reason) = &self.links.entry(link).refusal {
             return exec_err!("{reason}");
         }
-        let taken = FromSite::open(message).and_then(|message| self.take(link, message));
-        taken.inspect_err(|reason| self.refuse(link, reason.message().into()))
-    }
-
-    fn refuse(&mut self, link: u64, reason: String) {
-        self.links.entry(link).or_default().refusal = Some(reason);
-        self.waiting.insert(link);
-    }
-
-    fn take(&mut self, link: u64, message: FromSite) -> Result<()> {
-        let site = self.links[&link].hello.as_ref().map(|hello| hello.site.clone());
         let before = self.threshold();
-        match (message.body, site) {
-            (Some(Body::Hello(hello)), None) => self.greet(link, hello)?,
-            (Some(Body::Hello(_)), Some(_)) => {}
-            (Some(Body::Report(report)), Some(_)) => {
-                let rows = self.take_report(&report)?;
-                self.traffic.rows_in = self.traffic.rows_in.saturating_add(rows);
-            }
-            (Some(Body::State(state)), Some(site)) => {
-                self.take_state(&site, &state)?;
-                let link = self.links.entry(link).or_default();
-                (link.collection, link.flush) =
-                    (link.collection.max(state.collection), link.flush.max(state.flush));
-            }
-            (None, _) => return Err(malformed("it is empty")),
-            (_, None) => return Err(malformed("it came before the site's greeting")),
-        }
+        let taken = FromSite::open(message).and_then(|message| self.take(link, message));
+        taken.inspect_err(|reason| self.refuse(link, reason.message().into()))?;
         self.owe_feedback(link, &before);
         Ok(())
     }
 
-    fn greet(&mut self, link: u64, hello: Hello) -> Result<()> {
-        self.terms.check_agreement(&hello.agreement, "the site")?;
-        let namesake = self.links.iter().find_map(|(id, other)| {
-            Some((*id, other.site().filter(|other| other.site == hello.site)?))
-        });
-        match namesake {
-            Some((other, earlier)) if earlier.incarnation != hello.incarnation => {
-                self.refuse(other, "another site has connected under the same name".into());
+    pub(crate) fn refuse(&mut self, link: u64, reason: String) {
+        self.links.refuse(link, reason);
+    }
+
+    fn take(&mut self, id: u64, FromSite { body, discards }: FromSite) -> Result<()> {
+        let link = self.links.entry(id);
+        match (body, link.hello.as_ref().map(|hello| hello.incarnation)) {
+            (None, _) => Err(malformed("it is empty")),
+            (Some(Body::Hello(hello)), None) => self.greet(id, hello),
+            (_, None) => Err(malformed("it came before the site's greeting")),
+            (Some(Body::Hello(_)), _) => Ok(()),
+            (Some(Body::Piece(piece)), _) => {
+                match link.pieces.add(piece)?.map(|whole| FromSite::open(&whole)) {
+                    Some(Ok(FromSite { body: Some(Body::Piece(_)), .. })) => {
+                        Err(malformed("it is a piece of a piece"))
+                    }
+                    Some(whole) => self.take(id, whole?),
+                    None => Ok(()),
+                }
             }
-            Some((other, earlier)) => {
-                let older = if earlier.connection < hello.connection { other } else { link };
-                self.links.entry(older).or_default().is_superseded = true;
+            (Some(Body::RowsSeen(rows)), _) => {
+                link.rows_seen = link.rows_seen.max(rows);
+                Ok(())
             }
-            None => {}
+            _ if discards < link.discards.0 => Ok(()),
+            (Some(Body::Report(report)), Some(incarnation)) => {
+                let latest = self.latest_believable(id);
+                let rows = self.role.receive(&self.terms, &report, incarnation, latest)?;
+                self.traffic.rows_in = self.traffic.rows_in.saturating_add(rows);
+                self.links.entry(id).has_reported = true;
+                Ok(())
+            }
+            (Some(Body::State(state)), _) => self.take_state(id, &state),
         }
-        self.links.entry(link).or_default().hello = Some(hello);
+    }
+
+    fn greet(&mut self, link: u64, hello: Hello) -> Result<()> {
+        if hello.site.is_empty() {
+            return Err(malformed("its site has no name"));
+        }
+        self.terms.check_agreement(&hello.agreement, "the site")?;
+        self.collected.check_not_gone(&hello)?;
+        self.links.greet(link, hello);
         Ok(())
     }
 
-    fn take_report(&mut self, report: &Report) -> Result<u64> {
-        match &mut self.role {
-            Role::Ranked(role) => role.receive(&self.terms, report),
-            Role::Window(role) => role.receive(&self.terms, report),
-            Role::Referee => Ok(0),
-        }
+    /// The latest time that `sender` may bring, unless it checks its own steps.
+    ///
+    /// There is a limit only while a connected site vouches for the clock. After an outage it may
+    /// simply be behind.
+    fn latest_believable(&self, sender: u64) -> Option<i64> {
+        let Role::Window(role) = &self.role else { return None };
+        let (latest, link) = (role.latest_believable(&self.terms)?, self.links.get(sender)?);
+        let checks_itself = link.has_reported && link.hello.as_ref()?.limits_steps;
+        (!checks_itself && self.links.in_session().any(|(_, link, _)| link.has_reported))
+            .then_some(latest)
     }
 
-    fn take_state(&mut self, site: &str, message: &SiteState) -> Result<()> {
-        // A site that stops for good cannot send its rows when their turn comes, so keep them all.
-        if let (Some(state), Role::Window(role)) =
-            (self.collected.add(site, message)?, &mut self.role)
-        {
-            let items = StoredSamples::read(&state, self.terms.spec.kind.detail())?.items;
-            role.add(
-                &self.terms,
-                items.values,
-                Int64Array::new(items.details.into_inner().into(), None),
-                None,
-            )?;
+    fn take_state(&mut self, id: u64, message: &SiteState) -> Result<()> {
+        let (latest, link) = (self.latest_believable(id), self.links.entry(id));
+        let Some(hello) = link.hello.clone() else { return Ok(()) };
+        // An idle site answers every collection with the same state.
+        let is_known = link.rows_collected == Some(message.rows_seen) && !message.is_last;
+        if !is_known && let Some(state) = self.collected.read(message)? {
+            if let Role::Window(role) = &mut self.role {
+                role.receive_state(&self.terms, &state.state, latest)?;
+            }
+            self.collected.add(&hello, state, message.is_last)?;
         }
+        self.links.note_state(id, &hello.site, message);
         Ok(())
     }
 
     fn threshold(&self) -> Threshold {
-        match &self.role {
-            Role::Ranked(role) => role.threshold(&self.terms),
-            Role::Window(role) => role.threshold(),
-            Role::Referee => Threshold::default(),
-        }
+        self.role.threshold(&self.terms)
     }
 
     /// Replies to the sender if it is behind, and tells the others only what cannot wait.
     fn owe_feedback(&mut self, sender: u64, before: &Threshold) {
-        let now = self.threshold();
-        let link = &self.links[&sender];
+        let (now, link) = (self.threshold(), self.links.entry(sender));
         let is_current = |told: &Feedback| {
             told.flush == link.flush
                 && (told.threshold.largest_key, told.threshold.expires)
                     == (now.largest_key, now.expires)
         };
         if link.site().is_some() && !link.told.as_ref().is_some_and(is_current) {
-            self.waiting.insert(sender);
+            self.links.owe(sender);
         }
-        let must_hear: fn(&Threshold, &Threshold) -> bool = match &self.role {
-            _ if *before == now => return,
-            Role::Ranked(role) if role.announces_to_all() => Threshold::ne,
-            Role::Window(_) => WindowCoordinator::is_outdated,
-            _ => return,
-        };
-        let is_behind = |link: &Link| {
-            link.site().is_some()
-                && link.told.as_ref().is_some_and(|told| must_hear(&told.threshold, &now))
-        };
-        self.waiting
-            .extend(self.links.iter().filter(|(_, link)| is_behind(link)).map(|(id, _)| *id));
+        if let Some(must_hear) = self.role.urgency().filter(|_| *before != now) {
+            self.links.owe_each(|link| {
+                link.told.as_ref().is_some_and(|told| must_hear(&told.threshold, &now))
+            });
+        }
     }
 
     /// The links for which [`Self::poll`] has a message.
     pub fn waiting_links(&self) -> impl Iterator<Item = u64> {
-        self.waiting.iter().copied()
+        self.links.waiting()
+    }
+
+    /// The links that have begun to wait since the last call, and whether any collection has news.
+    pub(crate) fn take_news(&mut self) -> (BTreeSet<u64>, bool) {
+        (self.links.take_unannounced(), std::mem::take(&mut self.links.rolls.have_news))
     }
 
     /// The message for `link`, if it is owed one. It is made now, so a slow link queues nothing.
     pub fn poll(&mut self, link: u64) -> Option<Bytes> {
-        self.waiting.take(&link)?;
-        let threshold = self.threshold();
-        let link = self.links.get_mut(&link)?;
+        let (latest, link) = (self.links.rolls.number(), self.links.take_owed(link)?);
+        if link.collection >= link.asked {
+            link.asked = latest;
+        }
         let feedback = Feedback {
             session: link.hello.as_ref().map(Hello::session),
             number: link.told.as_ref().map_or(1, |told| told.number + 1),
-            threshold,
-            collection: self.collection,
+            threshold: self.role.threshold(&self.terms),
+            collection: link.asked,
             flush: link.flush,
             refusal: link.refusal.clone(),
+            revision: REVISION,
+            discards: link.discards.0,
+            discard_after: link.discards.1,
         };
         let message = link.told.insert(feedback).seal();
         self.traffic.messages_out += 1;
@@ -280,31 +228,97 @@ impl Coordinator {
 
     /// Forgets a link that has closed. What its site sent stays.
     pub fn disconnect(&mut self, link: u64) {
-        self.links.remove(&link);
-        self.waiting.remove(&link);
+        self.links.disconnect(link);
+    }
+
+    /// The name that a link's site gave, and why it was turned away if it was.
+    pub(crate) fn standing(&self, link: u64) -> (Option<String>, Option<String>) {
+        let Some(Link { hello, refusal, .. }) = self.links.get(link) else { return (None, None) };
+        (hello.as_ref().map(|hello| hello.site.clone()), refusal.clone())
     }
 
     /// Whether a site is in session on `link`, as opposed to silent so far, refused or moved on.
     pub(crate) fn is_serving(&self, link: u64) -> bool {
-        self.links.get(&link).and_then(Link::site).is_some()
+        self.links.get(link).and_then(Link::site).is_some()
     }
 
     /// The names of the sites that are connected.
     pub fn sites(&self) -> Vec<String> {
-        self.links.values().filter_map(Link::site).map(|hello| hello.site.clone()).collect()
+        self.links.in_session().map(|(.., hello)| hello.site.clone()).collect()
+    }
+
+    /// The sites that are not connected and have not left. Each one's state takes room of its own.
+    pub fn absent_sites(&self) -> Vec<String> {
+        self.collected.sites().filter(|site| !self.links.is_connected(site)).cloned().collect()
+    }
+
+    /// Does for a site that is gone for good what [`Site::leave`](super::Site::leave) would have
+    /// done. Its rows stay in the answer and the state. If it comes back it is turned away.
+    ///
+    /// # Errors
+    /// If the site is connected.
+    pub fn retire(&mut self, site: &str) -> Result<()> {
+        if self.links.is_connected(site) {
+            return exec_err!(
+                "the site '{site}' is connected, but only one that has stopped can be retired"
+            );
+        }
+        self.collected.retire(site)
+    }
+
+    /// Moves a window's clock with no rows, so that an idle window empties. `now` is in the time
+    /// column's unit. An earlier time than the clock's does nothing.
+    ///
+    /// # Errors
+    /// If the protocol is not [`Protocol::distinct_window`].
+    pub fn advance_to(&mut self, now: i64) -> Result<()> {
+        self.role.window("advance_to")?.advance_to(Some(now))?;
+        self.links.owe_each(|_| true);
+        Ok(())
+    }
+
+    /// Recovers from a wrong time: drops a window's rows that are later than `time`, here and at
+    /// every connected site, and sets the clock back. The sites then resend what they still hold.
+    ///
+    /// A site of the first release cannot set its clock back, so it is turned away.
+    ///
+    /// # Errors
+    /// If the protocol is not [`Protocol::distinct_window`].
+    pub fn discard_after(&mut self, time: i64) -> Result<()> {
+        self.role.window("discard_after")?.discard_after(&self.terms, time)?;
+        self.collected.clear();
+        for (id, revision) in self.links.greeted() {
+            let link = self.links.entry(id);
+            link.discards = (link.discards.0 + 1, Some(time));
+            (link.rows_collected, link.has_reported) = (None, false);
+            if revision == 0 {
+                self.refuse(
+                    id,
+                    "the window's clock was set back, which this site cannot follow: restart it"
+                        .into(),
+                );
+            }
+        }
+        self.links.owe_each(|_| true);
+        Ok(())
     }
 
     /// Asks every site for its whole sample, which [`Self::state`] and the OR count are made from.
     pub fn collect(&mut self) {
-        self.collection += 1;
-        self.waiting
-            .extend(self.links.iter().filter(|(_, link)| link.site().is_some()).map(|(id, _)| *id));
+        self.links.collect();
+    }
+
+    pub(crate) fn latest_collection(&self) -> Arc<Roll> {
+        Arc::clone(&self.links.rolls.latest)
     }
 
     /// The connected sites that have yet to answer the last [`Self::collect`].
     pub fn uncollected_sites(&self) -> Vec<String> {
-        let late = self.links.values().filter(|link| link.collection < self.collection);
-        late.filter_map(Link::site).map(|hello| hello.site.clone()).collect()
+        let late = self
+            .links
+            .in_session()
+            .filter(|(_, link, _)| link.collection < self.links.rolls.number());
+        late.map(|(.., hello)| hello.site.clone()).collect()
     }
 
     pub(crate) fn answers_from_collections(&self) -> bool {
@@ -314,56 +328,21 @@ impl Coordinator {
     /// The current answer: a sample's rows in draw order, the heavy hitters heaviest first, or one
     /// row with `total_weight` or `or_count`. An OR count is as of each site's last collection or flush.
     pub fn answer(&self) -> Result<RecordBatch> {
-        let one = |name: &str, value: ArrayRef| Ok(RecordBatch::try_from_iter([(name, value)])?);
-        let values = match (&self.role, self.terms.goal) {
-            (Role::Referee, _) => {
-                return one(
-                    "or_count",
-                    crate::columns::layout::convert(
-                        &or_counts(&self.collected.union()?)?,
-                        &datafusion::arrow::datatypes::DataType::Int64,
-                    )?,
-                );
-            }
-            (Role::Ranked(role), Goal::TotalWeight) => {
-                // The last priority is the `s`-th arrival of a Poisson process whose rate is the total.
-                let total = role.sample.last().map_or(0.0, |last| {
-                    libm::exp2(libm::log2(self.terms.spec.size as f64 - 1.0) - log2_of(last.key))
-                });
-                return one("total_weight", Arc::new(Float64Array::from(vec![total])));
-            }
-            (Role::Ranked(role), _) => {
-                role.sample.values(self.slots_of_answer(role.sample.entries()))?
-            }
-            (Role::Window(role), _) => {
-                role.all.kept.values(self.slots_of_answer(role.sample.clone()))?
-            }
-        };
-        self.terms.batch_of(&values)
-    }
-
-    fn slots_of_answer(&self, mut sample: Vec<Full>) -> Vec<u64> {
-        if let Goal::HeavyHitters { count } = self.terms.goal {
-            // Positive floats sort as their bits do.
-            sample.sort_by_key(|entry| std::cmp::Reverse(entry.detail()));
-            sample.truncate(count);
-        }
-        if !self.terms.with_replacement {
-            return sample.iter().map(Entry::slot).collect();
-        }
-        let (spec, mut slots) = (self.terms.spec, vec![]);
-        draw_with_replacement(&sample, spec.kind == Kind::Weighted, spec.size, |entry| {
-            slots.push(entry.slot())
-        });
-        slots
+        self.role.answer(&self.terms, &self.collected)
     }
 
     /// One row with the column `state`, for `sample_merge` and its kin. It covers each site's rows
     /// as of its last collection or flush.
     ///
     /// # Errors
-    /// For [`Protocol::total_weight`], which has no stored state.
+    /// If a site dropped out of the last [`Self::collect`], or a restarted site's rows cannot be
+    /// told from its old ones. For [`Protocol::total_weight`], which has no stored state.
     pub fn state(&self) -> Result<RecordBatch> {
+        self.links.rolls.latest.late_sites()?;
+        self.state_so_far()
+    }
+
+    pub(crate) fn state_so_far(&self) -> Result<RecordBatch> {
         if self.terms.goal == Goal::TotalWeight {
             return exec_err!(
                 "Protocol::total_weight has no stored state: use snapshot to keep it"

@@ -7,11 +7,15 @@
 mod collected;
 mod coordinator;
 mod definition;
-mod ipc;
 mod levels;
+mod links;
+mod pieces;
 mod ranked;
 mod ranked_coordinator;
 mod ranked_site;
+mod replay;
+mod role;
+mod roll;
 mod site;
 mod terms;
 mod window;

@@ -11,8 +11,8 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::Result;
 
-use super::ipc::{decode_columns, encode_columns};
 use crate::columns::store::ValueStore;
+use crate::envelope::ipc::{decode_columns, encode_columns};
 use crate::sampler::prune::{Entry, Full};
 
 const NO_SLOT: u64 = u64::MAX;
@@ -69,8 +69,10 @@ pub fn decode_rows(bytes: &[u8], value_type: DataType) -> Result<(Vec<Rank>, Arr
     if bytes.is_empty() {
         return Ok((vec![], datafusion::arrow::array::new_empty_array(&value_type)));
     }
-    let mut columns =
-        decode_columns(bytes, std::iter::repeat_n(DataType::UInt64, 5).chain([value_type]))?;
+    let mut columns = decode_columns(
+        bytes,
+        std::iter::repeat_n(DataType::UInt64, 5).chain([value_type]).collect(),
+    )?;
     let values = columns.remove(5);
     let part = |column: usize, row: usize| columns[column].as_primitive::<UInt64Type>().value(row);
     let rank = |row| Rank {

@@ -1,12 +1,14 @@
 //! The coordinator of the distinct and the weighted protocols.
 
+use std::collections::{BTreeMap, HashMap};
+
 use datafusion::common::Result;
 
-use super::ipc::malformed;
 use super::levels::{Levels, level_of};
 use super::ranked::{Rank, Ranked, decode_rows, encode_rows};
 use super::terms::Terms;
 use super::wire::{Report, Threshold};
+use crate::envelope::ipc::malformed;
 use crate::sampler::priority::times_weight;
 use crate::sketch::spec::Kind;
 
@@ -16,21 +18,39 @@ pub struct RankedCoordinator {
     pub sample: Ranked,
     /// Absent in the distinct protocol, whose threshold is exact and goes only to the site that wrote.
     levels: Option<Levels>,
+    /// With `row_id`: for each row of a site that is not past the sample, the incarnation that sent it
+    /// last, and a number from 0 for each place in that incarnation's stream where it was.
+    occurrences: BTreeMap<Rank, (u64, HashMap<u64, u64>)>,
 }
 
 impl RankedCoordinator {
     pub fn new(terms: &Terms) -> Self {
         let (kind, size) = (terms.spec.kind, terms.spec.size);
         let levels = (!kind.is_distinct()).then(|| Levels::new(terms));
-        Self { sample: Ranked::new(size, &terms.value_type()), levels }
+        Self {
+            sample: Ranked::new(size, &terms.value_type()),
+            levels,
+            occurrences: BTreeMap::new(),
+        }
     }
 
     pub fn announces_to_all(&self) -> bool {
         self.levels.is_some()
     }
 
+    /// Names a row by which occurrence of it this is, not by its place. So a replay in any order gives
+    /// the same names, and yet a row that one stream has twice is two rows, as in SQL.
+    fn by_occurrence(&mut self, rank: Rank, incarnation: u64) -> Rank {
+        let (sender, places) = self.occurrences.entry(Rank { ordinal: 0, ..rank }).or_default();
+        if std::mem::replace(sender, incarnation) != incarnation {
+            places.clear();
+        }
+        let next = places.len() as u64;
+        Rank { ordinal: *places.entry(rank.ordinal).or_insert(next), ..rank }
+    }
+
     /// Returns how many rows the report stands for. A bad report changes nothing.
-    pub fn receive(&mut self, terms: &Terms, report: &Report) -> Result<u64> {
+    pub fn receive(&mut self, terms: &Terms, report: &Report, incarnation: u64) -> Result<u64> {
         let (ranks, values) = decode_rows(&report.rows, terms.plain_type())?;
         let is_weighed = |rank: &Rank| {
             rank.weight() > 0.0
@@ -45,8 +65,15 @@ impl RankedCoordinator {
             return Err(malformed("it names a level that no weight has"));
         }
         for (rank, row) in ranks.iter().zip(0..) {
-            self.sample.insert(*rank, row);
-            self.levels.iter_mut().for_each(|levels| levels.add(*rank));
+            let rank =
+                if terms.spec.has_ties() { self.by_occurrence(*rank, incarnation) } else { *rank };
+            self.sample.insert(rank, row);
+            self.levels.iter_mut().for_each(|levels| levels.add(rank));
+        }
+        while let Some(entry) = self.occurrences.last_entry()
+            && self.sample.last().is_some_and(|last| entry.key() > last)
+        {
+            entry.remove();
         }
         self.sample.keep_values(&values)?;
         for (level, rows) in &report.early {

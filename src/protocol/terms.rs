@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
-use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
+use datafusion::common::{Result, plan_datafusion_err, plan_err};
 
 use super::definition::{Accuracy, Protocol, Question};
-use super::ipc::{decode_schema, encode_schema};
-use super::wire::Agreement;
-use crate::columns::batches::{find_column, pack, same_columns, show_schema, unpack};
+use crate::columns::batches::{find_column, pack, unpack};
 use crate::columns::layout::{convert, plain_type};
+use crate::columns::times::StepLimit;
+use crate::envelope::Agreement;
 use crate::sampler::or_shape::Shape;
 use crate::sketch::or_count::is_bits_type;
 use crate::sketch::rows::Rows;
@@ -30,6 +30,7 @@ pub struct Terms {
     pub goal: Goal,
     pub spec: Spec,
     pub with_replacement: bool,
+    pub step_limit: StepLimit,
     /// The paper's `r`: the step between levels, and between epochs.
     pub ratio: f64,
     values: Vec<usize>,
@@ -72,7 +73,7 @@ impl Terms {
             protocol;
         let weight_column =
             |name| find_column(schema, "weight", name, DataType::is_numeric, "a number").map(Some);
-        let mut window = None;
+        let (mut window, mut step_limit) = (None, StepLimit::default());
         let (name, kind, size, measure, goal) = match question {
             Question::Distinct { size } => ("distinct", Kind::Distinct, *size, None, Goal::Sample),
             Question::Uniform { size } => ("uniform", Kind::Uniform, *size, None, Goal::Sample),
@@ -81,7 +82,7 @@ impl Terms {
             }
             Question::DistinctWindow { size, window: time } => {
                 let (column, resolved) = time.resolve(schema)?;
-                window = Some(resolved);
+                (window, step_limit) = (Some(resolved), time.step_limit(resolved)?);
                 ("distinct_window", Kind::DistinctWindow, *size, Some(column), Goal::Sample)
             }
             Question::HeavyHitters { weight, accuracy } => {
@@ -154,7 +155,6 @@ impl Terms {
         };
         let ratio = (*sites as f64 / size as f64).max(2.0);
 
-        // Snapshots store these texts, so their wording is part of the format.
         let list = |columns: &[usize]| {
             format!(
                 "({})",
@@ -181,10 +181,7 @@ impl Terms {
             ("weight, time or bits", list(measured.as_slice())),
             ("row_id", list(&row_id)),
         ];
-        let agreement = Agreement {
-            terms: terms.into_iter().map(|(name, value)| (name.into(), value)).collect(),
-            schema: encode_schema(schema),
-        };
+        let agreement = Agreement::new(terms, schema);
         let value_schema = Arc::new(Schema::new(
             values
                 .iter()
@@ -196,6 +193,7 @@ impl Terms {
             goal,
             spec,
             with_replacement: *with_replacement,
+            step_limit,
             ratio,
             values,
             measure,
@@ -207,23 +205,7 @@ impl Terms {
 
     /// Names the first thing in which `whose` protocol differs from ours.
     pub fn check_agreement(&self, theirs: &Agreement, whose: &str) -> Result<()> {
-        let schema = decode_schema(&theirs.schema)?;
-        if !same_columns(&schema, &self.schema) {
-            return exec_err!(
-                "{whose} has the schema {}, but the coordinator has {}",
-                show_schema(&schema),
-                show_schema(&self.schema)
-            );
-        }
-        let kind_first =
-            self.agreement.terms.get_key_value("kind").into_iter().chain(&self.agreement.terms);
-        for (name, ours) in kind_first {
-            let value = theirs.terms.get(name).map_or("none", String::as_str);
-            if value != ours {
-                return exec_err!("{whose} has {name} {value}, but the coordinator has {ours}");
-            }
-        }
-        Ok(())
+        self.agreement.check("the coordinator", theirs, whose)
     }
 
     /// The rows that a level withholds. A row with endless copies saturates its level alone.

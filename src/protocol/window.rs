@@ -4,12 +4,15 @@
 //! The paper's clocks are synchronized. Here the clock is the latest time in any row, as in SQL.
 //! A threshold expires with the oldest row of the sample. A site whose rows reach that time says so,
 //! the coordinator renews every threshold that has expired, and the sites send what now passes.
+//!
+//! A site reports only the times that it has seen for itself. So a wrong one goes no further than
+//! the coordinator that was given it.
 
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, Int64Array};
 use datafusion::arrow::compute::max;
-use datafusion::common::Result;
+use datafusion::common::{Result, exec_err};
 use hashbrown::HashMap;
 
 use super::ranked::{Rank, decode_rows, encode_rows, encode_some};
@@ -22,6 +25,19 @@ use crate::sketch::candidate::Candidate;
 use crate::sketch::rows::Rows;
 use crate::sketch::samples::Samples;
 use crate::sketch::spec::Output;
+use crate::sketch::stored::StoredSamples;
+
+fn latest_of(rows: &Rows) -> Option<i64> {
+    max(&Int64Array::new(rows.times.clone(), rows.live.clone()))
+}
+
+/// The time in the middle of a batch, which a few wrong ones cannot move far.
+fn median_of(rows: &Rows) -> Option<i64> {
+    let mut times: Vec<i64> =
+        (0..rows.len()).filter(|row| rows.is_live(*row)).map(|row| rows.times[row]).collect();
+    let middle = times.len().checked_sub(1)? / 2;
+    Some(*times.select_nth_unstable(middle).1)
+}
 
 /// The values that can still be in a sample, and the latest time known.
 #[derive(Debug)]
@@ -29,7 +45,9 @@ pub struct Skyline {
     pub kept: Samples<Full>,
     size: usize,
     ticks: i128,
+    /// The latest time in its own rows, and at a site the coordinator's.
     clock: Option<i64>,
+    told_clock: Option<i64>,
     /// Every row with a key up to this has been admitted, so that the sample can be read without
     /// pruning. It is twice the sample's largest key, where that is small.
     eager: Option<u64>,
@@ -43,16 +61,41 @@ impl Skyline {
             size: terms.spec.size,
             ticks,
             clock: None,
+            told_clock: None,
             eager: None,
         }
     }
 
-    fn advance(&mut self, rows: &Rows) {
-        self.clock = self.clock.max(max(&Int64Array::new(rows.times.clone(), rows.live.clone())));
+    fn now(&self) -> Option<i64> {
+        self.clock.max(self.told_clock)
     }
 
     fn start(&self) -> i64 {
-        self.clock.map_or(i64::MIN, |clock| window_start(clock, self.ticks))
+        self.now().map_or(i64::MIN, |clock| window_start(clock, self.ticks))
+    }
+
+    /// Adds rows that came from another skyline.
+    fn add_values(&mut self, terms: &Terms, values: ArrayRef, times: Int64Array) -> Result<()> {
+        let rows = Rows::read(&terms.spec, &values, Some(&(Arc::new(times) as _)), None, None)?;
+        let (keys, latest) = (rows.draws()?, latest_of(&rows));
+        self.add(rows, keys, None, |_| {})?;
+        self.clock = self.clock.max(latest);
+        Ok(())
+    }
+
+    fn discard_after(&mut self, terms: &Terms, time: i64) -> Result<()> {
+        if self.clock > Some(time) {
+            let mut entries = self.kept.entries()?.to_vec();
+            entries.retain(|entry| entry.time() <= time);
+            let mut left = Self::new(terms);
+            left.add_values(
+                terms,
+                self.values(&entries)?,
+                entries.iter().map(Entry::time).collect(),
+            )?;
+            *self = left;
+        }
+        Ok(())
     }
 
     fn sample(&mut self) -> Result<Vec<Full>> {
@@ -121,9 +164,21 @@ impl WindowSite {
         }
     }
 
-    pub fn push(&mut self, rows: Rows, threshold: Option<&Threshold>) -> Result<()> {
-        let keys = rows.draws()?;
-        self.own.advance(&rows);
+    pub fn advance_to(&mut self, now: i64) {
+        self.own.clock = self.own.clock.max(Some(now));
+    }
+
+    pub fn discard_after(&mut self, terms: &Terms, time: i64) -> Result<()> {
+        self.resend();
+        self.own.discard_after(terms, time)
+    }
+
+    pub fn push(&mut self, terms: &Terms, rows: Rows, threshold: Option<&Threshold>) -> Result<()> {
+        let (keys, latest) = (rows.draws()?, latest_of(&rows));
+        if let Some((clock, latest)) = self.own.now().or_else(|| median_of(&rows)).zip(latest) {
+            terms.step_limit.check(clock, latest)?;
+        }
+        self.own.clock = self.own.clock.max(latest);
         let (start, bound) =
             (self.own.start(), threshold.filter(|_| !self.may_have_news).map(Threshold::bound));
         self.own.add(rows, keys, bound, |row| {
@@ -132,7 +187,7 @@ impl WindowSite {
     }
 
     pub fn renew(&mut self, threshold: &Threshold) {
-        self.own.clock = self.own.clock.max(threshold.clock);
+        self.own.told_clock = threshold.clock;
         (self.may_have_news, self.has_told_of_expiry) = (true, false);
     }
 
@@ -174,27 +229,70 @@ impl WindowCoordinator {
         Self { all: Skyline::new(terms), sample: vec![] }
     }
 
-    pub fn add(
+    pub fn advance_to(&mut self, now: Option<i64>) -> Result<()> {
+        self.all.clock = self.all.clock.max(now);
+        self.sample = self.all.sample()?;
+        Ok(())
+    }
+
+    pub fn discard_after(&mut self, terms: &Terms, time: i64) -> Result<()> {
+        self.all.discard_after(terms, time)?;
+        self.advance_to(None)
+    }
+
+    /// The latest time that a site may bring. Sites tell their clocks only about once in a width.
+    pub fn latest_believable(&self, terms: &Terms) -> Option<i64> {
+        i64::try_from(i128::from(self.all.clock?) + self.all.ticks + terms.step_limit.0?).ok()
+    }
+
+    fn add(
         &mut self,
         terms: &Terms,
         values: ArrayRef,
         times: Int64Array,
         clock: Option<i64>,
+        latest: Option<i64>,
     ) -> Result<()> {
-        let rows = Rows::read(&terms.spec, &values, Some(&(Arc::new(times) as _)), None, None)?;
-        let keys = rows.draws()?;
-        self.all.clock = self.all.clock.max(clock);
-        self.all.advance(&rows);
-        self.all.add(rows, keys, None, |_| {})?;
-        self.sample = self.all.sample()?;
-        Ok(())
+        if let Some((time, latest)) = clock.max(max(&times)).zip(latest)
+            && time > latest
+        {
+            return exec_err!(
+                "its time {time} is further ahead of the other sites' {} than the window's step allows. Check the unit and its clock",
+                self.all.clock.unwrap_or(latest)
+            );
+        }
+        self.all.add_values(terms, values, times)?;
+        self.advance_to(clock)
     }
 
-    /// Returns how many rows the report holds.
-    pub fn receive(&mut self, terms: &Terms, report: &Report) -> Result<u64> {
+    /// Returns how many rows the report holds. It refuses a time after `latest`.
+    pub fn receive(&mut self, terms: &Terms, report: &Report, latest: Option<i64>) -> Result<u64> {
         let (ranks, values) = decode_rows(&report.rows, terms.plain_type())?;
-        self.add(terms, values, ranks.iter().map(|rank| rank.detail.0).collect(), report.clock)?;
+        self.add(
+            terms,
+            values,
+            ranks.iter().map(|rank| rank.detail.0).collect(),
+            report.clock,
+            latest,
+        )?;
         Ok(ranks.len() as u64)
+    }
+
+    /// A site that stops for good cannot send its rows when their turn comes, so all are kept.
+    pub fn receive_state(
+        &mut self,
+        terms: &Terms,
+        state: &ArrayRef,
+        latest: Option<i64>,
+    ) -> Result<()> {
+        let items = StoredSamples::read(state, terms.spec.kind.detail())?.items;
+        self.add(
+            terms,
+            items.values,
+            Int64Array::new(items.details.into_inner().into(), None),
+            None,
+            latest,
+        )
     }
 
     pub fn threshold(&self) -> Threshold {

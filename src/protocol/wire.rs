@@ -3,51 +3,13 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use prost::Message;
-use xxhash_rust::xxh3::xxh3_64;
 
-const VERSION: u8 = 1;
+use crate::envelope::{Agreement, Sealed};
 
-/// A message that travels alone: a tag, the version, a checksum, and Protocol Buffers.
-pub trait Sealed: Message + Default {
-    const TAG: u8;
-    const NAME: &str;
-
-    fn seal(&self) -> Bytes {
-        let body = self.encode_to_vec();
-        [&[Self::TAG, VERSION][..], &xxh3_64(&body).to_le_bytes(), &body].concat().into()
-    }
-
-    fn open(bytes: &[u8]) -> Result<Self> {
-        let malformed =
-            |cause: &str| exec_datafusion_err!("the {} is malformed: {cause}", Self::NAME);
-        let Some(([tag, version, checksum @ ..], body)) = bytes.split_first_chunk::<10>() else {
-            return Err(malformed("it is too short"));
-        };
-        if *tag != Self::TAG {
-            return Err(malformed("it starts with the wrong tag"));
-        }
-        if *version != VERSION {
-            return exec_err!(
-                "the {} has protocol version {version}, but this release speaks version {VERSION}",
-                Self::NAME
-            );
-        }
-        if *checksum != xxh3_64(body).to_le_bytes() {
-            return Err(malformed("its checksum is wrong"));
-        }
-        Self::decode(body).map_err(|cause| malformed(&cause.to_string()))
-    }
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub struct Agreement {
-    #[prost(btree_map = "string, string", tag = "1")]
-    pub terms: BTreeMap<String, String>,
-    #[prost(bytes = "vec", tag = "2")]
-    pub schema: Vec<u8>,
-}
+/// What this release adds to the first one's messages, whose revision is 0. Each side says its own,
+/// and is sent only what it knows.
+pub const REVISION: u32 = 1;
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Hello {
@@ -61,6 +23,11 @@ pub struct Hello {
     pub connection: u64,
     #[prost(message, required, tag = "4")]
     pub agreement: Agreement,
+    #[prost(uint32, tag = "5")]
+    pub revision: u32,
+    /// Whether the site limits the steps of its clock by itself.
+    #[prost(bool, tag = "6")]
+    pub limits_steps: bool,
 }
 
 impl Hello {
@@ -77,7 +44,7 @@ pub struct Report {
     /// For each unsaturated level, its new rows that are not among `rows`.
     #[prost(btree_map = "sint32, uint64", tag = "2")]
     pub early: BTreeMap<i32, u64>,
-    /// The latest time seen.
+    /// The latest time that the site has seen for itself.
     #[prost(sint64, optional, tag = "3")]
     pub clock: Option<i64>,
 }
@@ -95,6 +62,29 @@ pub struct SiteState {
     pub collection: u64,
     #[prost(uint64, tag = "4")]
     pub flush: u64,
+    /// Whether the site leaves with it.
+    #[prost(bool, tag = "5")]
+    pub is_last: bool,
+    /// The rest are only in snapshots.
+    #[prost(fixed64, optional, tag = "6")]
+    pub incarnation: Option<u64>,
+    #[prost(message, optional, boxed, tag = "7")]
+    pub earlier: Option<Box<SiteState>>,
+    #[prost(bool, tag = "8")]
+    pub is_doubtful: bool,
+}
+
+/// Part of a sealed message. A connection numbers the messages that it cuts, from 0.
+#[derive(Clone, PartialEq, Message)]
+pub struct Piece {
+    #[prost(uint64, tag = "1")]
+    pub message: u64,
+    #[prost(uint64, tag = "2")]
+    pub index: u64,
+    #[prost(uint64, tag = "3")]
+    pub count: u64,
+    #[prost(bytes = "bytes", tag = "4")]
+    pub bytes: Bytes,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]
@@ -105,12 +95,20 @@ pub enum Body {
     Report(Report),
     #[prost(message, tag = "3")]
     State(SiteState),
+    #[prost(message, tag = "4")]
+    Piece(Piece),
+    /// The site's count of rows, when it first goes past its last state's.
+    #[prost(uint64, tag = "5")]
+    RowsSeen(u64),
 }
 
 #[derive(Clone, PartialEq, Message)]
 pub struct FromSite {
-    #[prost(oneof = "Body", tags = "1, 2, 3")]
+    #[prost(oneof = "Body", tags = "1, 2, 3, 4, 5")]
     pub body: Option<Body>,
+    /// How many of this connection's orders to discard it has carried out.
+    #[prost(uint64, tag = "16")]
+    pub discards: u64,
 }
 
 impl Sealed for FromSite {
@@ -159,6 +157,13 @@ pub struct Feedback {
     pub flush: u64,
     #[prost(string, optional, tag = "6")]
     pub refusal: Option<String>,
+    #[prost(uint32, tag = "7")]
+    pub revision: u32,
+    /// Counts this connection's orders to discard the rows after a time, and gives the last one's.
+    #[prost(uint64, tag = "8")]
+    pub discards: u64,
+    #[prost(sint64, optional, tag = "9")]
+    pub discard_after: Option<i64>,
 }
 
 impl Sealed for Feedback {
@@ -175,6 +180,8 @@ pub struct Snapshot {
     pub report: Report,
     #[prost(btree_map = "string, message", tag = "3")]
     pub states: BTreeMap<String, SiteState>,
+    #[prost(fixed64, repeated, tag = "4")]
+    pub departed: Vec<u64>,
 }
 
 impl Sealed for Snapshot {

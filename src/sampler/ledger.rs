@@ -10,6 +10,8 @@ use super::prune::{Entry, LANES, Rule, Smallest};
 
 /// A shorter log is not worth sifting.
 const LEAST_LIMIT: usize = 1 << 16;
+/// The groups of this many entries fit in the first cache.
+const FETCHED: usize = 128;
 /// Only equal keys, which the log cannot order, leave a group more than this for each one it keeps.
 const MOST_PER_KEPT: usize = 32;
 
@@ -29,12 +31,11 @@ struct Span {
     latest: i64,
 }
 
-/// Brings the groups' lanes into the cache. A loop this short has many more fetches under way at once.
+/// Brings what `read` reads of each group into the cache. A loop this short has many more fetches
+/// under way at once.
 #[inline(always)]
-fn fetch<E>(entries: &[(u32, E)], smallest: &[Smallest]) {
-    std::hint::black_box(
-        entries.iter().fold(0, |all, (group, _)| all | smallest[*group as usize].bound()),
-    );
+fn fetch<E>(entries: &[(u32, E)], read: impl Fn(usize) -> u64) {
+    std::hint::black_box(entries.iter().fold(0, |all, (group, _)| all | read(*group as usize)));
 }
 
 // Each of these only flags the entries that stay. If it moved them too, each move would wait for a
@@ -43,7 +44,7 @@ vectorized! {
     /// Flags the entries that are among their groups' smallest so far.
     fn rank<E: Entry>(entries: &[(u32, E)], smallest: &mut [Smallest], coarse_bounds: &mut [u16]) -> Vec<bool> {
         let mut stay = vec![true; entries.len()];
-        fetch(entries, smallest);
+        fetch(entries, |group| smallest[group].bound().into());
         for ((group, entry), stays) in entries.iter().zip(&mut stay) {
             let lanes = &mut smallest[*group as usize];
             *stays = lanes.offer(entry.key());
@@ -57,7 +58,11 @@ vectorized! {
         let mut smallest = vec![Smallest::new(keep); groups];
         let mut spans = vec![Span { oldest: i64::MAX, latest: i64::MIN }; groups];
         let (mut stay, mut out_of_order) = (vec![true; log.len()], 0);
-        for ((group, entry), stays) in log.iter().zip(&mut stay).rev() {
+        for (index, ((group, entry), stays)) in log.iter().zip(&mut stay).enumerate().rev() {
+            if index % FETCHED == FETCHED - 1 {
+                let ahead = &log[index + 1 - FETCHED..=index];
+                fetch(ahead, |group| u64::from(smallest[group].bound()) | spans[group].oldest as u64);
+            }
             let (span, time) = (&mut spans[*group as usize], entry.time());
             if time > span.oldest {
                 out_of_order += 1;

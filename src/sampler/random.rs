@@ -1,9 +1,30 @@
 //! Sources of random bits: a pinned mixer for repeatable draws, and entropy for fresh ones.
 
-use rand::SeedableRng;
-use rand::rngs::Xoshiro256PlusPlus;
+use std::convert::Infallible;
 
-pub type Generator = Xoshiro256PlusPlus;
+/// Blackman and Vigna's xoshiro256++. It is `rand`'s, but with a state that a snapshot can hold.
+#[derive(Clone, Debug)]
+pub struct Generator(pub [u64; 4]);
+
+impl rand::TryRng for Generator {
+    type Error = Infallible;
+
+    #[inline]
+    fn try_next_u32(&mut self) -> Result<u32, Infallible> {
+        Ok((self.try_next_u64()? >> 32) as u32)
+    }
+
+    #[inline]
+    fn try_next_u64(&mut self) -> Result<u64, Infallible> {
+        let [a, b, c, d] = self.0;
+        self.0 = [a ^ b ^ d, a ^ b ^ c, a ^ c ^ b << 17, (b ^ d).rotate_left(45)];
+        Ok(a.wrapping_add(d).rotate_left(23).wrapping_add(a))
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible> {
+        rand::rand_core::utils::fill_bytes_via_next_word(bytes, || self.try_next_u64())
+    }
+}
 
 /// A bijection on 64 bits (Jon Maiga's mx3 finalizer). Stored states depend on it.
 #[inline(always)]
@@ -59,8 +80,14 @@ pub fn entropy() -> u64 {
     derive(2026, CALLS.replace(CALLS.get() + 1))
 }
 
+/// The state is four outputs of SplitMix64.
 pub fn generator(seed: u64) -> Generator {
-    Generator::seed_from_u64(seed)
+    Generator([1u64, 2, 3, 4].map(|step| {
+        let bits = seed.wrapping_add(step.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        bits ^ bits >> 31
+    }))
 }
 
 /// One independent uniform draw per row.
@@ -80,6 +107,26 @@ vectorized! {
         for draw in draws {
             *draw = mix(counter);
             counter = counter.wrapping_add(step);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{Rng, SeedableRng};
+
+    #[test]
+    fn the_generator_is_the_one_that_seeded_results_were_drawn_with() {
+        for seed in [0, 1, u64::MAX] {
+            let (mut ours, mut theirs) =
+                (super::generator(seed), Xoshiro256PlusPlus::seed_from_u64(seed));
+            for _ in 0..100 {
+                assert_eq!(
+                    (ours.next_u64(), ours.next_u32()),
+                    (theirs.next_u64(), theirs.next_u32())
+                );
+            }
         }
     }
 }

@@ -41,6 +41,8 @@ use super::stretch::{AHEAD, Reader, Stretch, spawned};
 use crate::parquet::files::Workers;
 use crate::sampler::places::{Tosses, draw_places};
 
+pub const SHARE: &str = "share";
+
 /// What is left to read once the deciding is done, and how that went.
 #[derive(Clone, Debug)]
 struct Decision {
@@ -75,7 +77,7 @@ pub struct PlacedScanExec {
 
 /// One partition for each share, holding its number.
 pub fn share_numbers(shares: usize) -> Result<Arc<dyn ExecutionPlan>> {
-    let schema = Arc::new(Schema::new(vec![Field::new("share", DataType::UInt64, false)]));
+    let schema = Arc::new(Schema::new(vec![Field::new(SHARE, DataType::UInt64, false)]));
     let partition = |share| {
         Ok(vec![batch_of(Arc::clone(&schema), vec![Arc::new(UInt64Array::from(vec![share]))], 1)?])
     };
@@ -137,8 +139,8 @@ impl Partition {
 
     /// Deals stretches into shares, and gives those that are named. `None` names all.
     fn deal(&self, reader: &Arc<Reader>, blocks: &[Block], shares: Option<&[u64]>) -> Vec<Stretch> {
-        let stretches = reader.stretches(blocks, &self.plan.read, self.plan.shares);
-        let dealt = stretches.into_iter().zip((0..self.plan.shares as u64).cycle());
+        let stretches = reader.stretches(blocks, &self.plan.read, self.plan.shares.len());
+        let dealt = stretches.into_iter().zip(self.plan.shares.iter().cycle());
         dealt
             .filter(|(_, share)| shares.is_none_or(|shares| shares.contains(share)))
             .map(|(stretch, _)| stretch)

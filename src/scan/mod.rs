@@ -19,6 +19,8 @@ pub(crate) mod dictionaries;
 pub(crate) mod exec;
 pub(crate) mod file_set;
 pub(crate) mod keys;
+#[cfg(feature = "ballista")]
+mod own_share;
 mod picker;
 pub(crate) mod plan;
 mod probe;

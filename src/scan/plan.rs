@@ -50,8 +50,8 @@ pub struct PlacedScan {
     pub read: Columns,
     pub output: Vec<Source>,
     pub schema: SchemaRef,
-    /// How many shares the work is dealt into, unless the input lists the places.
-    pub shares: usize,
+    /// The numbers of the shares that the work is dealt into, unless the input lists the places.
+    pub shares: Vec<u64>,
     /// If not, every block is read whole and the picked rows are taken from it.
     pub skips: bool,
     /// Whether one process reads all the shares, and so can search for them all at once.

@@ -33,6 +33,27 @@ const STRETCHES_PER_CORE: u64 = 8;
 /// How many stretches are begun at once for each core, to hide a store's latency.
 pub const AHEAD: usize = 4;
 
+/// Cuts blocks into stretches, in the same way in every process.
+pub fn cut<'a>(
+    blocks: &'a [Block],
+    is_local: bool,
+    columns: &Columns,
+    shares: usize,
+) -> impl Iterator<Item = &'a [Block]> + use<'a> {
+    let total: u64 = blocks.iter().filter_map(|block| block.rows).sum();
+    let bytes = if is_local { MAX_LOCAL_STRETCH_BYTES } else { MAX_FETCHED_STRETCH_BYTES };
+    let most = (total / STRETCHES_PER_CORE / shares.max(1) as u64)
+        .min(MAX_STRETCH_ROWS)
+        .min((bytes / columns.cost.bytes) as u64);
+    let mut rows = 0;
+    blocks.chunk_by(move |before, after| {
+        rows += before.rows.unwrap_or(0);
+        let fits = before.part == after.part && rows + after.rows.unwrap_or(0) / 2 <= most;
+        rows *= u64::from(fits);
+        fits
+    })
+}
+
 pub struct Reader {
     pub stored: Arc<Stored>,
     pub context: Arc<TaskContext>,
@@ -77,33 +98,18 @@ impl Reader {
         self.files.as_ref().zip(self.stored.files()?.file_groups.first()?.files().get(part))
     }
 
-    /// Cuts blocks into stretches, in the same way in every process.
     pub fn stretches(
         self: &Arc<Self>,
         blocks: &[Block],
         columns: &Columns,
         shares: usize,
     ) -> Vec<Stretch> {
-        let total: u64 = blocks.iter().filter_map(|block| block.rows).sum();
-        let bytes =
-            if self.stored.is_local { MAX_LOCAL_STRETCH_BYTES } else { MAX_FETCHED_STRETCH_BYTES };
-        let most = (total / STRETCHES_PER_CORE / shares as u64)
-            .min(MAX_STRETCH_ROWS)
-            .min((bytes / columns.cost.bytes) as u64);
-        let mut stretches = vec![];
-        for part in blocks.chunk_by(|a, b| a.part == b.part) {
-            let (file, mut rows) = (Arc::new(OnceCell::new()), 0);
-            let belong_together = |before: &Block, after: &Block| {
-                rows += before.rows.unwrap_or(0);
-                let fits = rows + after.rows.unwrap_or(0) / 2 <= most;
-                rows *= u64::from(fits);
-                fits
-            };
-            stretches.extend(part.chunk_by(belong_together).map(|blocks| Stretch {
-                reader: Arc::clone(self),
-                blocks: blocks.into(),
-                file: Arc::clone(&file),
-            }));
+        let mut stretches: Vec<Stretch> = vec![];
+        for blocks in cut(blocks, self.stored.is_local, columns, shares) {
+            let of_same_file =
+                stretches.last().filter(|last| last.blocks[0].part == blocks[0].part);
+            let file = of_same_file.map(|last| Arc::clone(&last.file)).unwrap_or_default();
+            stretches.push(Stretch { reader: Arc::clone(self), blocks: blocks.into(), file });
         }
         stretches
     }

@@ -14,6 +14,7 @@ mod script;
 #[cfg(feature = "ballista")]
 mod servers;
 mod setup;
+mod sizes;
 mod statement;
 mod stop;
 
@@ -22,6 +23,7 @@ use std::ffi::OsString;
 use clap::Parser;
 
 use self::options::Options;
+pub use self::sizes::parse_bytes;
 use self::stop::Stop;
 
 async fn run(options: Options) -> Result<(), Stop> {

@@ -9,6 +9,8 @@ use datafusion_cli::pool_type::PoolType;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::MaxRows;
 
+use super::sizes::parse_bytes;
+
 /// DataFusion's SQL shell, with TABLESAMPLE, sample_rows and sampling aggregates.
 #[derive(Debug, Parser)]
 #[command(name = "dfsample", version, args_conflicts_with_subcommands = true)]
@@ -77,17 +79,4 @@ pub struct Options {
     #[cfg(feature = "ballista")]
     #[command(subcommand)]
     pub server: Option<super::servers::Server>,
-}
-
-fn parse_bytes(text: &str) -> Result<usize, String> {
-    let text = text.to_ascii_lowercase();
-    let digits = text.trim_end_matches(char::is_alphabetic);
-    let unit = &text[digits.len()..];
-    let power = ["", "k", "m", "g", "t"]
-        .iter()
-        .position(|known| *known == unit.strip_suffix('b').unwrap_or(unit));
-    let bytes = power.and_then(|power| {
-        digits.parse::<usize>().ok()?.checked_mul(1024usize.checked_pow(power as u32)?)
-    });
-    bytes.ok_or_else(|| "use a whole number with an optional k, m, g or t, such as 512m".into())
 }

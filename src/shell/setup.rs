@@ -44,11 +44,11 @@ impl Options {
             || self.file.iter().any(|file| is_stdin_location(&file.to_string_lossy()))
     }
 
-    fn is_remote(&self) -> bool {
+    fn remote(&self) -> Option<String> {
         #[cfg(feature = "ballista")]
-        return self.remote.is_some();
+        return self.remote.clone();
         #[cfg(not(feature = "ballista"))]
-        false
+        None
     }
 
     fn config(&self) -> Result<SessionConfig> {
@@ -107,7 +107,7 @@ async fn session(
         .with_config(options.config()?)
         .with_runtime_env(runtime)
         .with_default_features();
-    if std::io::stderr().is_terminal() && !options.is_remote() {
+    if std::io::stderr().is_terminal() && options.remote().is_none() {
         state = state.with_physical_optimizer_rule(plans);
     }
     let ctx = SessionContext::new_with_state(state.build());
@@ -166,7 +166,7 @@ pub async fn run(options: Options) -> Result<(), Stop> {
         let (own, engine) = (env!("CARGO_PKG_VERSION"), datafusion::DATAFUSION_VERSION);
         say(&format!("dfsample v{own} (DataFusion v{engine})"));
     }
-    let paths = Paths::for_shell(options.is_remote(), options.stdin_has_commands());
+    let paths = Paths::for_shell(options.remote().is_some(), options.stdin_has_commands());
     let (copies, terminated) = (paths.clone(), terminated().map_err(DataFusionError::from)?);
     // The prompt blocks its own thread while it waits for a line.
     tokio::spawn(async move {
@@ -174,7 +174,8 @@ pub async fn run(options: Options) -> Result<(), Stop> {
         copies.clear();
         std::process::exit(TERMINATED);
     });
-    let ended = run_all(options, Shell { ctx, paths: paths.clone(), print, plans }).await;
+    let shell = Shell { ctx, paths: paths.clone(), print, plans, remote: options.remote() };
+    let ended = run_all(options, shell).await;
     paths.clear();
     ended
 }

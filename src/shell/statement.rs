@@ -7,6 +7,7 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::SessionContext;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
+use futures::FutureExt;
 
 use super::cloud;
 use super::output::{OutputClosed, complain, print_rows};
@@ -20,6 +21,9 @@ pub struct Shell {
     pub paths: Paths,
     pub print: PrintOptions,
     pub plans: Arc<Plans>,
+    /// The scheduler's URL, on a cluster.
+    #[cfg_attr(not(feature = "ballista"), expect(dead_code))]
+    pub remote: Option<String>,
 }
 
 pub struct Run {
@@ -53,7 +57,7 @@ impl Run {
     }
 
     async fn run(&self) -> Result<()> {
-        let (Shell { ctx, paths, print, plans }, started) = (&self.shell, Instant::now());
+        let (Shell { ctx, paths, print, plans, .. }, started) = (&self.shell, Instant::now());
         let planned = paths.plan(ctx, &self.sql, &self.watch).await;
         for warning in self.watch.take_warnings() {
             self.bar.around(|| complain(&format!("Warning: {warning}")));
@@ -80,9 +84,26 @@ impl Run {
         print_rows(plan, ctx.task_ctx(), print, started, &self.bar).await
     }
 
+    /// Says so if the statement has to wait for an executor.
+    async fn warn_of_waiting(&self) {
+        #[cfg(feature = "ballista")]
+        if let Some(url) = &self.shell.remote {
+            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+            if super::servers::scheduler::lacks_executors(url).await {
+                self.bar.around(|| {
+                    complain(
+                        "Warning: the scheduler has no executor, so the query is waiting for one",
+                    )
+                });
+            }
+        }
+    }
+
     pub async fn finish(&self) -> Result<(), Stop> {
         let Shell { ctx, paths, plans, .. } = &self.shell;
-        let ended = self.run().await;
+        let warning = self.warn_of_waiting().then(|()| std::future::pending());
+        let ended =
+            tokio::select! { biased; ended = self.run() => ended, never = warning => never };
         plans.clear();
         ended.map_err(|error| match &error {
             DataFusionError::External(cause) if cause.is::<OutputClosed>() => Stop::OutputClosed,

@@ -91,7 +91,7 @@ impl TableProvider for PlacedTable {
             output: wanted.iter().map(source).collect(),
             read,
             schema: Arc::new(self.schema.project(&wanted)?),
-            shares,
+            shares: (0..shares as u64).collect(),
             skips: pushdown_is_on(session.config_options()),
             is_alone: true,
         };

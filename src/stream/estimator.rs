@@ -1,56 +1,27 @@
-//! Statistics of the last `n` rows, from sampled rows and what followed them.
+//! Statistics of a window, from sampled rows and what followed them.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use datafusion::arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt64Array};
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, exec_err, plan_err};
 use hashbrown::HashMap;
-use rand::RngExt;
 
+use super::clock::{Clock, check_order};
+use super::formula::{Formula, Statistic};
 use super::scope::check_window;
-use crate::columns::batches::{check_batch, find_column, without_nulls};
-use crate::columns::hash::hash_column;
-use crate::columns::numbers::integer_bits;
+use super::snapshot::{EstimatorSnapshot, damaged};
+use crate::columns::batches::{check_batch, without_nulls};
+use crate::columns::times::TimeWindow;
+use crate::envelope::{Agreement, Sealed};
 use crate::sampler::random::{Generator, derive, entropy, generator};
-use crate::sampler::stream::StreamAlgorithm;
 use crate::sampler::stream::last_rows::LastRows;
+use crate::sampler::stream::row_count::RowCount;
+use crate::sampler::stream::words::{Reader, Writer};
+use crate::sampler::stream::{Held, StreamAlgorithm, time_window};
 use crate::sketch::spec::check_size;
-
-/// What a [`WindowEstimator`] estimates. `docs/streams.md` gives the accuracy of each.
-#[derive(Clone, Debug)]
-pub struct Statistic {
-    formula: Formula,
-    columns: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Formula {
-    Moment(f64),
-    Entropy,
-    Triangles { vertices: u64 },
-}
-
-impl Statistic {
-    /// The sum over the column's values of `frequency ^ order`, for a positive `order`.
-    pub fn frequency_moment(column: impl Into<String>, order: f64) -> Self {
-        Self { formula: Formula::Moment(order), columns: vec![column.into()] }
-    }
-
-    /// The Shannon entropy of the column's values, in bits.
-    pub fn entropy(column: impl Into<String>) -> Self {
-        Self { formula: Formula::Entropy, columns: vec![column.into()] }
-    }
-
-    /// The triangles of an undirected graph. Each row is an edge between two integers below
-    /// `vertices`, and no edge may occur twice in a window.
-    pub fn triangles(from: impl Into<String>, to: impl Into<String>, vertices: u32) -> Self {
-        Self {
-            formula: Formula::Triangles { vertices: vertices.into() },
-            columns: vec![from.into(), to.into()],
-        }
-    }
-}
 
 /// A statistic of the current window.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,19 +29,26 @@ impl Statistic {
 pub struct Estimate {
     /// The median of the groups' means.
     pub value: f64,
-    /// The standard error of the mean of all copies, judged from their spread.
+    /// The standard error of the mean of all copies, judged from their spread. Over a time window
+    /// it includes the error in `rows`.
     pub standard_error: f64,
-    /// The rows in the window.
+    /// The rows in the window. A time window's are estimated once some have expired.
     pub rows: u64,
 }
 
-/// Made by [`WindowEstimator::builder`].
+#[derive(Clone, Debug)]
+enum Extent {
+    Rows(u64),
+    Time(TimeWindow),
+}
+
+/// Made by [`WindowEstimator::builder`] or [`WindowEstimator::over_time`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct WindowEstimatorBuilder {
     schema: SchemaRef,
     statistic: Statistic,
-    window: u64,
+    extent: Extent,
     copies: usize,
     groups: usize,
     seed: Option<u64>,
@@ -92,42 +70,49 @@ impl WindowEstimatorBuilder {
         Self { seed: Some(seed), ..self }
     }
 
+    /// Carries on from a [`WindowEstimator::snapshot`], exactly as that estimator would have. The
+    /// seed is the snapshot's.
+    ///
+    /// # Errors
+    /// If the snapshot is damaged, or has another schema, statistic, window or number of copies.
+    pub fn restore(self, snapshot: &[u8]) -> Result<WindowEstimator> {
+        self.build()?.restored(snapshot)
+    }
+
     /// # Errors
     /// If a column is missing or has the wrong type, or a number is out of range.
     pub fn build(self) -> Result<WindowEstimator> {
-        let Self {
-            schema,
-            statistic: Statistic { formula, columns },
-            window,
-            copies,
-            groups,
-            seed,
-        } = self;
+        let Self { schema, statistic, extent, copies, groups, seed } = self;
         check_size("copies", copies)?;
         if groups % 2 == 0 || groups > copies {
             return plan_err!(
                 "groups is {groups}, but must be odd and at most the {copies} copies"
             );
         }
-        let find = |name: &String| match formula {
-            Formula::Moment(order) if !(order > 0.0 && order.is_finite()) => {
-                plan_err!("the moment's order is {order}, but must be positive and finite")
+        let (columns, seed) = (statistic.columns_in(&schema)?, seed.unwrap_or_else(entropy));
+        let (described, window) = match extent {
+            Extent::Rows(rows) => {
+                let sampler = LastRows::new(copies, check_window(rows)?, true, derive(seed, 0));
+                (format!("last_rows({rows})"), Window::Rows(sampler))
             }
-            Formula::Triangles { vertices: few @ 0..3 } => {
-                plan_err!("vertices is {few}, but must be at least 3")
+            Extent::Time(window) => {
+                let clock = Clock::of(&window, &schema)?;
+                let sampler =
+                    time_window::TimeWindow::new(copies, clock.width, true, derive(seed, 0));
+                // The count's error is then well below the copies'.
+                let rows = RowCount::new(16 + 4 * copies.isqrt() as u64);
+                (clock.describe(&schema), Window::Time(sampler, rows, clock))
             }
-            Formula::Triangles { .. } => {
-                find_column(&schema, "vertex", name, DataType::is_integer, "an integer")
-            }
-            _ => find_column(&schema, "value", name, |_| true, "any"),
         };
-        let seed = seed.unwrap_or_else(entropy);
+        let terms =
+            [("kind", statistic.describe()), ("window", described), ("copies", copies.to_string())];
         Ok(WindowEstimator {
-            columns: columns.iter().map(find).collect::<Result<_>>()?,
-            sampler: LastRows::new(copies, check_window(window)?, true, derive(seed, 0)),
+            agreement: Agreement::new(terms, &schema),
             generator: generator(derive(seed, 1)),
+            formula: statistic.formula,
             schema,
-            formula,
+            columns,
+            window,
             copies,
             groups,
             seen: 0,
@@ -137,13 +122,52 @@ impl WindowEstimatorBuilder {
     }
 }
 
-/// The keys that a sampled row waits for, each with its count when the row arrived. They are the
-/// row's own value, or the two edges that would close a triangle.
+/// The keys that a sampled row waits for, each with its count when the row arrived.
 type Watch = [(u64, u64); 2];
 
-/// Estimates a [`Statistic`] of the last `n` rows, in memory that does not depend on `n`.
+/// A held row's slot is its index among the watches.
+#[derive(Debug)]
+enum Window {
+    Rows(LastRows),
+    Time(time_window::TimeWindow, RowCount, Clock),
+}
+
+impl Window {
+    fn sampler(&mut self) -> &mut dyn StreamAlgorithm {
+        match self {
+            Self::Rows(sampler) => sampler,
+            Self::Time(sampler, ..) => sampler,
+        }
+    }
+
+    fn rows(&self) -> RangeInclusive<u64> {
+        match self {
+            Self::Rows(sampler) => sampler.rows_in_window()..=sampler.rows_in_window(),
+            Self::Time(_, rows, _) => rows.bounds(),
+        }
+    }
+
+    fn draw(&self, copy: usize, generator: &mut Generator) -> Option<Held> {
+        match self {
+            Self::Rows(sampler) => sampler.draw(copy),
+            Self::Time(sampler, ..) => sampler.draw(copy, generator),
+        }
+    }
+
+    fn timed(&mut self, call: &str) -> Result<(&mut time_window::TimeWindow, &mut RowCount)> {
+        match self {
+            Self::Time(sampler, rows, _) => Ok((sampler, rows)),
+            Self::Rows(_) => exec_err!(
+                "{call} needs an estimator made with over_time, since the others have no clock"
+            ),
+        }
+    }
+}
+
+/// Estimates a [`Statistic`] of the last `n` rows, in memory that does not depend on `n`, or of a
+/// time window, in memory that grows with `log n`.
 ///
-/// Rows with a NULL in a column that the statistic reads are skipped.
+/// Rows with a NULL in a column that the statistic or the window reads are skipped.
 #[derive(Debug)]
 pub struct WindowEstimator {
     schema: SchemaRef,
@@ -152,63 +176,57 @@ pub struct WindowEstimator {
     copies: usize,
     groups: usize,
     seen: u64,
-    /// A held row's slot is its index in `watches`.
-    sampler: LastRows,
+    window: Window,
     watches: Vec<Watch>,
     /// Running counts of the watched keys.
     counts: HashMap<u64, u64>,
     generator: Generator,
-}
-
-fn edge(a: u64, b: u64) -> u64 {
-    a.min(b) << 32 | a.max(b)
+    agreement: Agreement,
 }
 
 impl WindowEstimator {
+    fn described(
+        schema: SchemaRef,
+        statistic: Statistic,
+        extent: Extent,
+    ) -> WindowEstimatorBuilder {
+        WindowEstimatorBuilder { schema, statistic, extent, copies: 10_000, groups: 5, seed: None }
+    }
+
     /// Starts to describe an estimator over the last `window` rows.
     pub fn builder(schema: SchemaRef, statistic: Statistic, window: u64) -> WindowEstimatorBuilder {
-        WindowEstimatorBuilder { schema, statistic, window, copies: 10_000, groups: 5, seed: None }
+        Self::described(schema, statistic, Extent::Rows(window))
     }
 
-    fn keys(&self, batch: &RecordBatch) -> Result<Vec<u64>> {
-        let Formula::Triangles { vertices } = self.formula else {
-            return hash_column(batch.column(self.columns[0]), 0);
-        };
-        let [from, to] = [0, 1].map(|end| integer_bits(batch.column(self.columns[end])));
-        let key = |(a, b): (&u64, &u64)| match a != b && *a.max(b) < vertices {
-            true => Ok(edge(*a, *b)),
-            false => exec_err!(
-                "the edge is ({}, {}), but must join two different vertices from 0 to {}",
-                *a as i64,
-                *b as i64,
-                vertices - 1
-            ),
-        };
-        from?.0.iter().zip(&to?.0).map(key).collect()
-    }
-
-    fn watch(&mut self, key: u64) -> Watch {
-        let mut keys = [key; 2];
-        if let Formula::Triangles { vertices } = self.formula {
-            let (low, high) = (key >> 32, key & u64::from(u32::MAX));
-            let mut third = self.generator.random_range(0..vertices - 2);
-            third += u64::from(third >= low);
-            third += u64::from(third >= high);
-            keys = [edge(low, third), edge(high, third)];
-        }
-        keys.map(|key| (key, *self.counts.entry(key).or_default()))
+    /// Starts to describe an estimator over a time window. Times must never go backwards.
+    pub fn over_time(
+        schema: SchemaRef,
+        statistic: Statistic,
+        window: TimeWindow,
+    ) -> WindowEstimatorBuilder {
+        Self::described(schema, statistic, Extent::Time(window))
     }
 
     /// Takes the stream's next rows, with one table lookup for each.
     ///
     /// # Errors
-    /// If the batch has other columns, or an edge is not valid. The estimator is then as it was.
+    /// If the batch has other columns, an edge is not valid, or its time goes backwards or past the
+    /// window's step. The estimator is then as it was.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
         check_batch(&self.schema, batch)?;
-        let keys = self.keys(&without_nulls(batch, &self.columns)?)?;
-        self.sampler.push(keys.len() as u64, &[]);
+        let (mut batch, mut times) = (without_nulls(batch, &self.columns)?, None);
+        if let Window::Time(sampler, _, clock) = &self.window {
+            batch = without_nulls(&batch, &[clock.column])?;
+            times = Some(clock.times_of(&batch, sampler.now())?);
+        }
+        let (keys, times) =
+            (self.formula.keys(&batch, &self.columns)?, times.as_deref().unwrap_or_default());
+        self.window.sampler().push(keys.len() as u64, times);
+        if let Window::Time(sampler, rows, _) = &mut self.window {
+            rows.push(times, sampler.oldest());
+        }
         let mut sampled = vec![];
-        self.sampler.for_each_new(&mut |row| {
+        self.window.sampler().for_each_new(&mut |row| {
             row.slot = self.watches.len() as u64;
             sampled.push(((row.index - self.seen) as usize, self.watches.len()));
             self.watches.push(Watch::default());
@@ -217,49 +235,114 @@ impl WindowEstimator {
         sampled.sort_unstable_by_key(|&entry| std::cmp::Reverse(entry));
         for (row, key) in keys.into_iter().enumerate() {
             while let Some((_, slot)) = sampled.pop_if(|(sampled, _)| *sampled == row) {
-                self.watches[slot] = self.watch(key);
+                let awaited = self.formula.awaited(key, &mut self.generator);
+                self.watches[slot] = awaited.map(|key| (key, *self.counts.entry(key).or_default()));
             }
             if let Some(count) = self.counts.get_mut(&key) {
                 *count += 1;
             }
         }
-        if self.watches.len() > 2 * self.sampler.held() {
-            self.forget_unwatched();
-        }
+        self.forget_unwatched();
+        Ok(())
+    }
+
+    /// Moves a time window's clock with no rows, and with no limit. `now` is in the time column's unit.
+    ///
+    /// # Errors
+    /// If the window is one of rows, or `now` is before the clock.
+    pub fn advance_to(&mut self, now: i64) -> Result<()> {
+        let (sampler, rows) = self.window.timed("advance_to")?;
+        check_order(sampler.now(), &[now])?;
+        sampler.advance_to(now);
+        rows.push(&[], sampler.oldest());
+        self.forget_unwatched();
+        Ok(())
+    }
+
+    /// Recovers from a wrong time: empties a time window, whose clock then starts at the next row.
+    ///
+    /// # Errors
+    /// If the window is one of rows.
+    pub fn reset_clock(&mut self) -> Result<()> {
+        let (sampler, rows) = self.window.timed("reset_clock")?;
+        (*sampler, *rows, self.seen) = (sampler.emptied(), rows.emptied(), 0);
+        self.forget_unwatched();
         Ok(())
     }
 
     fn forget_unwatched(&mut self) {
+        if self.watches.len() <= 2 * self.window.sampler().held() {
+            return;
+        }
         let (old, counts) = (std::mem::take(&mut self.watches), std::mem::take(&mut self.counts));
-        self.sampler.for_each_held(&mut |row| {
+        self.window.sampler().for_each_held(&mut |row| {
             let watch = old[std::mem::replace(&mut row.slot, self.watches.len() as u64) as usize];
             self.counts.extend(watch.map(|(key, _)| (key, counts[&key])));
             self.watches.push(watch);
         });
     }
 
-    /// One copy's unbiased estimate.
-    fn of_copy(&self, copy: usize, rows: f64) -> f64 {
-        let Some(row) = self.sampler.draw(copy) else { return 0.0 };
-        let [count, other] = self.watches[row.slot as usize]
-            .map(|(key, before)| (self.counts[&key] - before) as f64);
-        let information =
-            |count: f64| if count > 0.0 { count * (rows / count).log2() } else { 0.0 };
-        match self.formula {
-            Formula::Moment(order) => rows * (count.powf(order) - (count - 1.0).powf(order)),
-            Formula::Entropy => information(count) - information(count - 1.0),
-            Formula::Triangles { vertices } if count > 0.0 && other > 0.0 => {
-                rows * (vertices - 2) as f64
-            }
-            Formula::Triangles { .. } => 0.0,
-        }
+    /// How often each of a held row's keys has come, from that row on.
+    fn counts_since(&self, slot: u64) -> Watch {
+        self.watches[slot as usize].map(|(key, before)| (key, self.counts[&key] - before))
     }
 
-    /// The current estimate, in time proportional to the copies. It is 0 before the first row.
+    /// All that the estimator holds, as bytes that later releases can read. Give them to
+    /// [`WindowEstimatorBuilder::restore`].
+    pub fn snapshot(&self) -> Result<Bytes> {
+        let mut writer = Writer::default();
+        writer.words([self.seen]);
+        writer.generator(&self.generator);
+        match &self.window {
+            Window::Rows(sampler) => sampler.save(&mut writer),
+            Window::Time(sampler, rows, _) => {
+                sampler.save(&mut writer);
+                rows.save(&mut writer);
+            }
+        }
+        let watches = writer.slots.keys.iter().flat_map(|slot| self.counts_since(*slot));
+        let watches = watches.flat_map(|(key, count)| [key, count]).collect();
+        Ok(EstimatorSnapshot { agreement: self.agreement.clone(), words: writer.words, watches }
+            .seal())
+    }
+
+    fn restored(mut self, snapshot: &[u8]) -> Result<Self> {
+        let snapshot = EstimatorSnapshot::open(snapshot)?;
+        self.agreement.check("the builder", &snapshot.agreement, "the snapshot")?;
+        let watches = snapshot.watches.as_chunks::<4>().0;
+        let slots: Vec<_> = (0..watches.len() as u64).collect();
+        Reader::read_all(&snapshot.words, &slots, |reader| {
+            (self.seen, self.generator) = (reader.count()?, reader.generator()?);
+            self.window.sampler().load(reader, self.seen)?;
+            let Window::Time(_, rows, _) = &mut self.window else { return Some(()) };
+            rows.load(reader, self.seen)
+        })
+        .ok_or_else(damaged)?;
+        // Only differences of counts matter, so every key's starts at one that none can exceed.
+        let seen = self.seen;
+        for [key, count, other_key, other_count] in watches.iter().copied() {
+            let before = |count| seen.checked_sub(count).ok_or_else(damaged);
+            self.watches.push([(key, before(count)?), (other_key, before(other_count)?)]);
+            self.counts.extend([(key, seen), (other_key, seen)]);
+        }
+        Ok(self)
+    }
+
+    /// The current estimate, in time proportional to the copies. It is 0 for an empty window.
     pub fn estimate(&self) -> Estimate {
-        let rows = self.sampler.rows_in_window();
-        let copies: Vec<f64> =
-            (0..self.copies).map(|copy| self.of_copy(copy, rows as f64)).collect();
+        let (fewest, most) = self.window.rows().into_inner();
+        let mut generator = generator(derive(self.generator.0[0], self.seen));
+        let counts = |row: Held| self.counts_since(row.slot).map(|(_, count)| count as f64);
+        let counts: Vec<_> = (0..self.copies)
+            .map(|copy| self.window.draw(copy, &mut generator).map(counts))
+            .collect();
+        let copies_for = |rows: f64| -> Vec<f64> {
+            counts
+                .iter()
+                .map(|counts| counts.map_or(0.0, |counts| self.formula.of_copy(counts, rows)))
+                .collect()
+        };
+        let copies = copies_for((fewest + most) as f64 / 2.0);
         let mean = |values: &[f64]| values.iter().sum::<f64>() / values.len() as f64;
         let group = |group: usize| {
             mean(
@@ -270,8 +353,11 @@ impl WindowEstimator {
         means.sort_unstable_by(f64::total_cmp);
         let overall = mean(&copies);
         let squares: f64 = copies.iter().map(|copy| (copy - overall).powi(2)).sum();
-        let standard_error = (squares / (self.copies * (self.copies - 1).max(1)) as f64).sqrt();
-        Estimate { value: means[self.groups / 2], standard_error, rows }
+        let variance = squares / (self.copies * (self.copies - 1).max(1)) as f64;
+        // The true count may lie anywhere between its bounds.
+        let by_count = if fewest < most { mean(&copies_for(most as f64)) - overall } else { 0.0 };
+        let standard_error = (variance + by_count.powi(2) / 3.0).sqrt();
+        Estimate { value: means[self.groups / 2], standard_error, rows: (fewest + most) / 2 }
     }
 
     pub(crate) fn estimate_batch(&self) -> Result<RecordBatch> {

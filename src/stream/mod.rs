@@ -15,10 +15,14 @@
 //! # }
 //! ```
 
+mod clock;
 mod estimator;
+mod formula;
 mod sampler;
 mod scope;
+mod snapshot;
 
-pub use estimator::{Estimate, Statistic, WindowEstimator, WindowEstimatorBuilder};
+pub use estimator::{Estimate, WindowEstimator, WindowEstimatorBuilder};
+pub use formula::Statistic;
 pub use sampler::StreamSampler;
 pub use scope::{Scope, StreamSamplerBuilder};

@@ -2,23 +2,28 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Result, exec_err};
 
+use super::clock::{Clock, check_order};
+use super::snapshot::{SamplerSnapshot, damaged};
 use crate::columns::batches::{check_batch, pack, unpack, without_nulls};
+use crate::columns::layout::plain_type;
 use crate::columns::store::ValueStore;
-use crate::columns::times::{is_ascending, read_times};
+use crate::envelope::ipc::{decode_columns, encode_columns};
+use crate::envelope::{Agreement, Sealed};
 use crate::sampler::random::{Generator, derive, generator};
 use crate::sampler::stream::any_window::AnyWindow;
 use crate::sampler::stream::time_window::TimeWindow;
+use crate::sampler::stream::words::{Numbering, Reader, Writer};
 use crate::sampler::stream::{Held, StreamAlgorithm};
 
 #[derive(Debug)]
 pub(super) enum Algorithm {
     Fixed(Box<dyn StreamAlgorithm>),
-    /// With the index of the time column.
-    Time(TimeWindow, usize),
+    Time(TimeWindow, Clock),
     AnyWindow(AnyWindow),
 }
 
@@ -52,20 +57,26 @@ pub struct StreamSampler {
     store: ValueStore,
     seen: u64,
     query_seed: u64,
+    /// Whether several draws can hold one row.
+    shares_rows: bool,
+    /// The rows that were stored after the last compaction.
+    compacted: usize,
+    agreement: Agreement,
 }
 
-fn check_order(now: i64, times: &[i64]) -> Result<()> {
-    if times.first().is_none_or(|first| *first >= now) && is_ascending(times) {
-        return Ok(());
+/// Gives `slot_of` each of these keys once, if they can repeat, and returns a slot for every one.
+fn slots_of(
+    keys: Vec<u64>,
+    can_repeat: bool,
+    slot_of: impl FnOnce(Vec<u64>) -> Result<Vec<u64>>,
+) -> Result<Vec<u64>> {
+    if !can_repeat {
+        return slot_of(keys);
     }
-    let steps = [&now].into_iter().chain(times).zip(times);
-    let (before, after) = steps
-        .map(|(before, after)| (*before, *after))
-        .find(|(before, after)| after < before)
-        .unwrap_or_default();
-    exec_err!(
-        "time goes back from {before} to {after}, but must never fall: sort the rows, or use window_sample, which takes any order"
-    )
+    let mut distinct = Numbering::default();
+    let numbers: Vec<_> = keys.into_iter().map(|key| distinct.number(key)).collect();
+    let slots = slot_of(distinct.keys)?;
+    Ok(numbers.into_iter().map(|number| slots[number as usize]).collect())
 }
 
 impl StreamSampler {
@@ -74,21 +85,65 @@ impl StreamSampler {
         size: usize,
         algorithm: Algorithm,
         query_seed: u64,
+        with_replacement: bool,
+        agreement: Agreement,
     ) -> Self {
         let store = ValueStore::new(&DataType::Struct(schema.fields().clone()));
-        Self { schema, size, algorithm, store, seen: 0, query_seed }
+        let shares_rows = with_replacement || matches!(algorithm, Algorithm::Time(..));
+        Self {
+            schema,
+            size,
+            algorithm,
+            store,
+            seen: 0,
+            query_seed,
+            shares_rows,
+            compacted: 0,
+            agreement,
+        }
+    }
+
+    /// All that the sampler holds, as bytes that later releases can read. Give them to
+    /// [`StreamSamplerBuilder::restore`](super::StreamSamplerBuilder::restore).
+    pub fn snapshot(&self) -> Result<Bytes> {
+        let mut writer = Writer::default();
+        writer.words([self.seen, self.query_seed]);
+        self.algorithm.get().save(&mut writer);
+        let rows = self.store.gather_in_parts(&writer.slots.keys)?;
+        let rows =
+            rows.into_iter().map(|part| encode_columns(vec![part])).collect::<Result<_>>()?;
+        Ok(SamplerSnapshot { agreement: self.agreement.clone(), words: writer.words, rows }.seal())
+    }
+
+    pub(super) fn restored(mut self, snapshot: &[u8]) -> Result<Self> {
+        let snapshot = SamplerSnapshot::open(snapshot)?;
+        self.agreement.check("the builder", &snapshot.agreement, "the snapshot")?;
+        let mut slots = vec![];
+        for part in &snapshot.rows {
+            let row_type = plain_type(&DataType::Struct(self.schema.fields().clone()));
+            let rows = decode_columns(part, vec![row_type]).map_err(|_| damaged())?.remove(0);
+            slots.extend(self.store.add(&rows, &(0..rows.len() as u32).collect::<Vec<_>>())?);
+        }
+        Reader::read_all(&snapshot.words, &slots, |reader| {
+            (self.seen, self.query_seed) = (reader.count()?, reader.word()?);
+            self.algorithm.get_mut().load(reader, self.seen)
+        })
+        .ok_or_else(damaged)?;
+        self.compacted = slots.len();
+        Ok(self)
     }
 
     /// Takes the stream's next rows, and copies the few that it may need.
     ///
     /// # Errors
-    /// If the batch has other columns, or its time goes backwards. The sampler is then as it was.
+    /// If the batch has other columns, or its time goes backwards or past the window's step. The
+    /// sampler is then as it was.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
         check_batch(&self.schema, batch)?;
         let (mut batch, mut times) = (batch.clone(), None);
-        if let Algorithm::Time(window, column) = &self.algorithm {
-            batch = without_nulls(&batch, &[*column])?;
-            check_order(window.now(), times.insert(read_times(batch.column(*column), &mut None)?))?;
+        if let Algorithm::Time(window, clock) = &self.algorithm {
+            batch = without_nulls(&batch, &[clock.column])?;
+            times = Some(clock.times_of(&batch, window.now())?);
         }
         let (_, columns, count) = batch.into_parts();
         if count == 0 {
@@ -100,8 +155,11 @@ impl StreamSampler {
         self.seen += count as u64;
 
         let mut rows = vec![];
-        algorithm.for_each_new(&mut |row| rows.push((row.index - first) as u32));
-        let mut slots = self.store.add(&values, &rows)?.into_iter();
+        algorithm.for_each_new(&mut |row| rows.push(row.index - first));
+        let add = |rows: Vec<u64>| {
+            self.store.add(&values, &rows.iter().map(|row| *row as u32).collect::<Vec<_>>())
+        };
+        let mut slots = slots_of(rows, self.shares_rows, add)?.into_iter();
         algorithm.for_each_new(&mut |row| row.slot = slots.next().unwrap_or_default());
         self.release_unused()
     }
@@ -109,25 +167,45 @@ impl StreamSampler {
     fn release_unused(&mut self) -> Result<()> {
         let algorithm = self.algorithm.get_mut();
         let held = algorithm.held();
-        if self.store.is_wasteful(held) {
+        // Counting the different rows would cost as much as compacting, so the last count stands in.
+        let in_use = if self.shares_rows { held.min(self.compacted + 4) } else { held };
+        if self.store.is_wasteful(in_use) {
             let mut slots = Vec::with_capacity(held);
             algorithm.for_each_held(&mut |row| slots.push(row.slot));
-            let mut moved = self.store.compact(slots)?.into_iter();
+            let mut moved =
+                slots_of(slots, self.shares_rows, |slots| self.store.compact(slots))?.into_iter();
             algorithm.for_each_held(&mut |row| row.slot = moved.next().unwrap_or_default());
+            self.compacted = self.store.rows();
         }
         Ok(())
     }
 
-    /// Moves a time window's clock with no rows. `now` is in the time column's own unit.
+    fn time_window(&mut self, call: &str) -> Result<&mut TimeWindow> {
+        match &mut self.algorithm {
+            Algorithm::Time(window, _) => Ok(window),
+            _ => exec_err!(
+                "{call} needs a sampler made with Scope::time, since the others have no clock"
+            ),
+        }
+    }
+
+    /// Recovers from a wrong time: empties a time window, whose clock then starts at the next row.
+    ///
+    /// # Errors
+    /// If the scope is not [`Scope::time`](super::Scope::time).
+    pub fn reset_clock(&mut self) -> Result<()> {
+        let window = self.time_window("reset_clock")?;
+        *window = window.emptied();
+        (self.seen, self.query_seed) = (0, derive(self.query_seed, u64::MAX));
+        self.release_unused()
+    }
+
+    /// Moves a time window's clock with no rows, and with no limit. `now` is in the time column's own unit.
     ///
     /// # Errors
     /// If the scope is not [`Scope::time`](super::Scope::time), or `now` is before the clock.
     pub fn advance_to(&mut self, now: i64) -> Result<()> {
-        let Algorithm::Time(window, _) = &mut self.algorithm else {
-            return exec_err!(
-                "advance_to needs a sampler made with Scope::time, since the others have no clock"
-            );
-        };
+        let window = self.time_window("advance_to")?;
         check_order(window.now(), &[now])?;
         window.advance_to(now);
         self.release_unused()
@@ -140,7 +218,10 @@ impl StreamSampler {
     }
 
     fn batch_of(&self, sample: Vec<Held>) -> Result<RecordBatch> {
-        unpack(&self.schema, &self.store.gather(sample.iter().map(|row| row.slot).collect())?)
+        let rows = self.store.gather(sample.iter().map(|row| row.slot).collect()).map_err(|cause| {
+            cause.context("the sample is too large for one batch: use a smaller size, or large types such as LargeUtf8")
+        })?;
+        unpack(&self.schema, &rows)
     }
 
     /// The current sample, in random order, so that any prefix is a sample too.

@@ -4,8 +4,10 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use rand_distr::weighted::WeightedIndex;
 
+use super::clock::Clock;
 use super::sampler::{Algorithm, StreamSampler};
 use crate::columns::times::TimeWindow;
+use crate::envelope::Agreement;
 use crate::sampler::random::{derive, entropy};
 use crate::sampler::stream::any_window::AnyWindow;
 use crate::sampler::stream::last_rows::{LastRows, Steps};
@@ -91,6 +93,15 @@ impl StreamSamplerBuilder {
         Self { seed: Some(seed), ..self }
     }
 
+    /// Carries on from a [`StreamSampler::snapshot`], exactly as that sampler would have. The seed
+    /// is the snapshot's.
+    ///
+    /// # Errors
+    /// If the snapshot is damaged, or has another schema, size, scope or choice of replacement.
+    pub fn restore(self, snapshot: &[u8]) -> Result<StreamSampler> {
+        self.build()?.restored(snapshot)
+    }
+
     /// # Errors
     /// If the size is not from 1 to 10,000,000, or the scope does not fit the schema or the options.
     pub fn build(self) -> Result<StreamSampler> {
@@ -101,6 +112,23 @@ impl StreamSamplerBuilder {
         }
         let [seed, query_seed] =
             [0, 1].map(|purpose| derive(seed.unwrap_or_else(entropy), purpose));
+        let kind = match &scope.0 {
+            Extent::Whole => "whole_stream".into(),
+            Extent::LastRows(rows) => format!("last_rows({rows})"),
+            Extent::Time(window) => Clock::of(window, &schema)?.describe(&schema),
+            Extent::UpToRows(rows) => format!("up_to_rows({rows})"),
+            Extent::Steps(steps) => {
+                let steps: Vec<_> =
+                    steps.iter().map(|(rows, share)| format!("{rows}: {share}")).collect();
+                format!("recent_steps({})", steps.join(", "))
+            }
+        };
+        let terms = [
+            ("kind", kind),
+            ("size", size.to_string()),
+            ("with_replacement", with_replacement.to_string()),
+        ];
+        let agreement = Agreement::new(terms, &schema);
         let algorithm = match scope.0 {
             Extent::Whole => {
                 Algorithm::Fixed(Box::new(Whole::new(size, with_replacement, 0, seed)))
@@ -112,10 +140,10 @@ impl StreamSamplerBuilder {
                 seed,
             ))),
             Extent::Time(window) => {
-                let (column, window) = window.resolve(&schema)?;
+                let clock = Clock::of(&window, &schema)?;
                 Algorithm::Time(
-                    time_window::TimeWindow::new(size, window.ticks(), with_replacement, seed),
-                    column,
+                    time_window::TimeWindow::new(size, clock.width, with_replacement, seed),
+                    clock,
                 )
             }
             Extent::UpToRows(_) if with_replacement => {
@@ -149,6 +177,6 @@ impl StreamSamplerBuilder {
                 }))
             }
         };
-        Ok(StreamSampler::new(schema, size, algorithm, query_seed))
+        Ok(StreamSampler::new(schema, size, algorithm, query_seed, with_replacement, agreement))
     }
 }

@@ -15,7 +15,7 @@ use super::form::Form;
 
 /// Planning is synchronous and catalogs are not. A runtime of our own cannot deadlock the caller's,
 /// and it lives on because object stores tie their connections to it.
-fn wait_for<T: Send + 'static>(
+pub fn wait_for<T: Send + 'static>(
     future: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
     static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {

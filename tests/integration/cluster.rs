@@ -8,7 +8,7 @@ use std::sync::Arc;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use datafusion::prelude::{SessionConfig, SessionContext};
 
-use crate::live::{LONG, eventually};
+use crate::live::LONG;
 use crate::quotas;
 use crate::remedies::{advice, refusal};
 use crate::repeatable::{CALLS, DATA};
@@ -20,25 +20,29 @@ use crate::support::Process;
 use crate::support::sql::{assert_fails, integers, query, session, text, try_query};
 
 /// Starts a server, and returns it with the address that it prints.
-fn start(arguments: &[&str]) -> (Process, String) {
+pub fn start(arguments: &[&str]) -> (Process, String) {
     let mut process = Process(dfsample().args(arguments).stdout(Stdio::piped()).spawn().unwrap());
     let line = BufReader::new(process.0.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
     (process, line.rsplit(' ').next().unwrap().to_owned())
 }
 
-struct Cluster {
+pub struct Cluster {
     /// The executors, and then the scheduler.
-    servers: Vec<Process>,
-    address: String,
-    folder: tempfile::TempDir,
-    ctx: SessionContext,
+    pub servers: Vec<Process>,
+    pub address: String,
+    pub folder: tempfile::TempDir,
+    pub ctx: SessionContext,
 }
 
 impl Cluster {
-    async fn start(executors: usize) -> Self {
+    pub async fn start(executors: usize) -> Self {
+        Self::with_timeout(executors, "30").await
+    }
+
+    pub async fn with_timeout(executors: usize, seconds: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let (scheduler, address) =
-            start(&["scheduler", "--bind", "127.0.0.1:0", "--executor-timeout", "10"]);
+            start(&["scheduler", "--bind", "127.0.0.1:0", "--executor-timeout", seconds]);
         let work = |index| folder.path().join(format!("work{index}")).display().to_string();
         let executor = |index| {
             start(&[
@@ -74,7 +78,7 @@ impl Cluster {
     }
 
     /// Writes a query's rows as four files, and names them in this session and a local one.
-    async fn share(&self, local: &SessionContext, name: &str, rows: &str) {
+    pub async fn share(&self, local: &SessionContext, name: &str, rows: &str) {
         let files = format!("{}/{name}", self.folder.path().display());
         for part in 0..4 {
             query(local, &format!("COPY (SELECT * FROM ({rows}) WHERE id % 4 = {part} ORDER BY id) TO '{files}/{part}.parquet' OPTIONS (max_row_group_size 5000)")).await;
@@ -240,28 +244,6 @@ async fn only_states_are_shuffled_and_fresh_draws_are_independent() {
         let [rows, numbers] = [0, 1].map(|column| integers(counts.column(column))[0]);
         assert!(rows > 250 && numbers > rows - 25, "{numbers} of {rows}");
     }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn killing_an_executor_during_a_query_changes_nothing() {
-    let (mut cluster, local) = (Cluster::start(2).await, session());
-    cluster
-        .share(
-            &local,
-            "big",
-            "SELECT value AS id, value % 20000 AS g, 1 + value % 7 AS w FROM range(300000)",
-        )
-        .await;
-    let sql = "SELECT count(*), count(DISTINCT id), sum(id), distinct_sample(id, 5) FROM sample_rows(big, 3, strata => g, weight => w, seed => 1)";
-    let (expected, ctx) = (text(&local, sql).await, cluster.ctx.clone());
-    let running = tokio::spawn(async move { text(&ctx, sql).await });
-    // It dies holding output that a later stage needs, so its tasks must run again.
-    eventually(async || cluster.shuffled(0) + cluster.shuffled(1) > 0).await;
-    let busy = usize::from(cluster.shuffled(0) == 0);
-    assert!(!running.is_finished());
-    drop(cluster.servers.remove(busy));
-    assert_eq!(tokio::time::timeout(3 * LONG, running).await.unwrap().unwrap(), expected);
-    assert!(expected[0].starts_with("60000 60000 "));
 }
 
 #[tokio::test(flavor = "multi_thread")]

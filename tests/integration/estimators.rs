@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion_sampling::Shared;
-use datafusion_sampling::stream::{Statistic, WindowEstimator};
+use datafusion_sampling::stream::{Statistic, WindowEstimator, WindowEstimatorBuilder};
+use datafusion_sampling::{Shared, TimeWindow};
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
@@ -16,9 +16,34 @@ const WINDOW: usize = 300;
 
 /// Checks that the mean is right, that the reported error is honest, and how large it is.
 fn check(statistic: &Statistic, rows: &RecordBatch, truth: f64, most_error: f64) {
+    let mut columns: Vec<_> = rows
+        .schema()
+        .fields()
+        .iter()
+        .map(|field| field.name().clone())
+        .zip(rows.columns().to_vec())
+        .collect();
+    columns.push(("time".into(), int64((0..rows.num_rows() as i64).map(|row| row / 4))));
+    let rows = RecordBatch::try_from_iter(columns).unwrap();
+    let of_rows = WindowEstimator::builder(rows.schema(), statistic.clone(), WINDOW as u64);
+    let of_time = WindowEstimator::over_time(
+        rows.schema(),
+        statistic.clone(),
+        TimeWindow::integer("time", WINDOW as u64 / 4),
+    );
+    check_one(statistic, &of_rows.copies(1000), &rows, truth, most_error);
+    check_one(statistic, &of_time.copies(250), &rows, truth, 2.0 * most_error);
+}
+
+fn check_one(
+    statistic: &Statistic,
+    builder: &WindowEstimatorBuilder,
+    rows: &RecordBatch,
+    truth: f64,
+    most_error: f64,
+) {
     let estimate = |seed, groups| {
-        let builder = WindowEstimator::builder(rows.schema(), statistic.clone(), WINDOW as u64);
-        let mut estimator = builder.copies(1000).groups(groups).seed(seed).build().unwrap();
+        let mut estimator = builder.clone().groups(groups).seed(seed).build().unwrap();
         (0..rows.num_rows()).step_by(37).for_each(|start| {
             estimator.push(&rows.slice(start, 37.min(rows.num_rows() - start))).unwrap()
         });
@@ -58,6 +83,12 @@ fn moments_and_entropy() {
     let entropy =
         counts.values().map(|count| count / WINDOW as f64).map(|share| -share * share.log2()).sum();
     check(&Statistic::entropy("v"), &rows, entropy, 0.025);
+    check(
+        &Statistic::entropy_norm("v"),
+        &rows,
+        counts.values().map(|count| count * count.log2()).sum(),
+        0.02,
+    );
 }
 
 #[test]

@@ -7,7 +7,7 @@ use crate::repeatable::DATA;
 use crate::states::STATES;
 use crate::support::sql::{cells, session, text};
 
-const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1");
+pub const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/v1");
 
 /// Each file holds one of [`STATES`] over the even rows of [`DATA`].
 #[tokio::test]

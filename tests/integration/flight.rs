@@ -15,7 +15,7 @@ fn protocol() -> Protocol {
     Protocol::weighted(rows(0..0).schema(), 300, "w").columns(["v"]).row_id(["id"])
 }
 
-async fn serve(
+pub async fn serve(
     listener: FlightListenerBuilder,
     coordinator: Coordinator,
 ) -> (Server, std::net::SocketAddr) {
@@ -49,10 +49,14 @@ async fn tokens_tls_and_the_size_limit_are_enforced() {
         send(secure().token("secreT"), "wrong token", 9).await,
         "its token is missing or wrong",
     );
-    assert_fails(
-        send(secure().tls(other.cert.pem()).token("secret"), "wrong authority", 9).await,
-        "cannot trust the coordinator",
+    // A certificate can be put right while the site waits.
+    let doubting = SiteHandle::spawn(
+        Site::new(&protocol(), "doubting").unwrap(),
+        secure().tls(other.cert.pem()).token("secret"),
     );
+    eventually(async || doubting.trouble().is_some_and(|trouble| trouble.contains("certificate")))
+        .await;
+    doubting.push(rows(0..9)).await.unwrap();
     assert_fails(
         send(FlightConnector::new(format!("https://{address}")), "no authority", 9).await,
         "https goes with tls",

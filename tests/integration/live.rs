@@ -97,3 +97,24 @@ async fn a_stalled_site_and_a_refused_one_block_no_other() {
     );
     assert_fails(server.state(Duration::from_millis(50)).await, "stalled");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_query_waits_only_for_its_own_collection() {
+    let protocol = Protocol::or_count(rows(0..0).schema(), "id", "bit", 0.05, 0.05);
+    let (connector, listener) = channel();
+    let server = Server::spawn(Coordinator::new(&protocol).unwrap(), listener);
+    let sites = ["a", "b", "c"]
+        .map(|name| SiteHandle::spawn(Site::new(&protocol, name).unwrap(), connector.clone()));
+    for site in &sites {
+        site.push(rows(0..30_000)).await.unwrap();
+        site.flush().await.unwrap();
+    }
+    // A newer collection begins before any is answered, for as long as the queries run.
+    let collect_for_ever = async {
+        loop {
+            _ = server.state(Duration::ZERO).await;
+        }
+    };
+    let queries = futures::future::try_join_all((0..5).map(|_| server.state(LONG)));
+    tokio::select! { states = queries => assert_eq!(states.unwrap().len(), 5), () = collect_for_ever => {} }
+}

@@ -2,6 +2,9 @@
 
 #[cfg(all(feature = "ballista", feature = "cli", unix))]
 mod cluster;
+#[cfg(all(feature = "ballista", feature = "cli", unix))]
+mod cluster_faults;
+mod damage;
 mod estimates;
 mod estimators;
 mod fixtures;
@@ -10,6 +13,8 @@ mod flight;
 mod frames;
 mod generated;
 mod hashes;
+#[cfg(feature = "flight")]
+mod links;
 mod live;
 mod memory;
 mod network;
@@ -23,10 +28,12 @@ mod remedies;
 mod repeatable;
 mod rows;
 mod searches;
+mod service;
 #[cfg(feature = "cli")]
 mod shell;
 mod sql_logic;
 mod states;
+mod stream_snapshots;
 mod streams;
 mod support;
 #[cfg(feature = "cli")]

@@ -112,6 +112,7 @@ struct Parcel {
 pub struct Network {
     pub coordinator: Coordinator,
     pub sites: Vec<Site>,
+    pub longest_message: usize,
     pub random: Xoshiro256PlusPlus,
     /// Each site's link, unless it is cut off.
     links: Vec<Option<u64>>,
@@ -127,6 +128,7 @@ impl Network {
             sites: (0..sites)
                 .map(|site| Site::new(protocol, format!("site {site}")).unwrap())
                 .collect(),
+            longest_message: 0,
             random: random(seed),
             links: (0..sites as u64).map(Some).collect(),
             owners: (0..sites).collect(),
@@ -184,6 +186,7 @@ impl Network {
             return false;
         }
         let parcel = self.under_way.swap_remove(self.random.random_range(0..self.under_way.len()));
+        self.longest_message = self.longest_message.max(parcel.message.len());
         match parcel.is_upward {
             true => self.coordinator.receive(parcel.link, &parcel.message).unwrap(),
             false => self.sites[parcel.site].receive(&parcel.message).unwrap(),

@@ -254,37 +254,6 @@ async fn a_misfit_is_turned_away_with_the_reason_and_the_others_carry_on() {
     );
 }
 
-/// The checksum is made right again, so that the damage reaches the decoders behind it.
-#[test]
-fn damaged_messages_never_bring_the_coordinator_down() {
-    let (mut random, mut refused) = (random(1), 0);
-    for case in protocols() {
-        let (mut site, mut coordinator) =
-            (Site::new(&case.protocol, "a").unwrap(), Coordinator::new(&case.protocol).unwrap());
-        site.push(&rows(0..60)).unwrap();
-        site.flush();
-        let greeting = site.poll().unwrap().unwrap();
-        coordinator.receive(0, &greeting).unwrap();
-        site.receive(&coordinator.poll(0).unwrap()).unwrap();
-        let messages: Vec<_> = std::iter::from_fn(|| site.poll().unwrap()).collect();
-        for link in 1..200 {
-            let mut message = messages[link as usize % messages.len()].to_vec();
-            let index = random.random_range(10..message.len());
-            message[index] = random.random();
-            let checksum = xxhash_rust::xxh3::xxh3_64(&message[10..]);
-            message[2..10].copy_from_slice(&checksum.to_le_bytes());
-            coordinator.disconnect(link - 1);
-            coordinator.receive(link, &greeting).unwrap();
-            let before = coordinator.answer().unwrap();
-            if coordinator.receive(link, &message).is_err() {
-                assert_eq!(coordinator.answer().unwrap(), before);
-                refused += 1;
-            }
-        }
-    }
-    assert!(refused > 400, "only {refused} were refused");
-}
-
 #[test]
 fn bad_protocols_and_batches_are_refused() {
     let schema = || rows(0..0).schema();

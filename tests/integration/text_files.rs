@@ -164,8 +164,8 @@ fn what_cannot_be_read_is_refused_with_its_file_line_and_cause() {
     for (name, bytes, words) in cases {
         let error =
             Folder::with([(name, bytes)]).error(&format!("SELECT * FROM sample_rows('{name}', 1)"));
-        let is_plain =
-            error.lines().count() == 1 && error.contains(&format!("cannot read {name}: "));
+        let is_plain = error.lines().count() == 1
+            && error.starts_with(&format!("Error: cannot read {name}: "));
         assert!(is_plain && words.iter().all(|word| error.contains(word)), "{error}");
     }
 }
@@ -177,8 +177,8 @@ fn text_that_is_used_as_a_number_or_a_time_is_explained() {
         "Zip,Amount,Day,Name\n007,5,03/04/2026,a\n008,\"1,234\",04/04/2026,b\n",
     )]);
     let (amount, day) = (
-        "Amount is text: line 3 of t.csv has the text '1,234'",
-        "Day is text: line 2 of t.csv has the text '03/04/2026'",
+        "Amount is text: line 3 of t.csv has '1,234'",
+        "Day is text: line 2 of t.csv has '03/04/2026'",
     );
     for (sql, note) in [
         ("SELECT zip, name, sum(amount) FROM 't.csv' GROUP BY 1, 2", amount),
@@ -191,6 +191,20 @@ fn text_that_is_used_as_a_number_or_a_time_is_explained() {
         let error = folder.error(sql);
         assert!(error.contains(note) && error.matches("is text").count() == 1, "{sql}: {error}");
         assert!(!error.contains("caused by") && !error.contains("Internal"), "{error}");
+    }
+}
+
+#[test]
+fn a_bad_weight_is_shown_with_its_line() {
+    let folder = Folder::with([("t.csv", "w\n1\nNaN\n"), ("t.jsonl", "{\"w\":1}\n\n{\"w\":-2}\n")]);
+    for (name, note) in
+        [("t.csv", "w has NaN in line 3 of t.csv"), ("t.jsonl", "w has -2 in line 3 of t.jsonl")]
+    {
+        let error = folder.error(&format!("SELECT * FROM sample_rows('{name}', 1, weight => w)"));
+        assert!(
+            error.starts_with("Error: sample_rows: weight is ") && error.contains(note),
+            "{error}"
+        );
     }
 }
 

@@ -13,7 +13,7 @@ use crate::support::{batch, int64};
 
 const ROWS: usize = 24;
 
-fn every_type() -> Vec<ArrayRef> {
+pub fn every_type() -> Vec<ArrayRef> {
     use DataType::*;
     let numbers: ArrayRef = Arc::new(Int32Array::from_iter(
         (0..ROWS as i32).map(|row| (row % 5 != 4).then_some(row % 7)),

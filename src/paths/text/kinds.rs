@@ -23,6 +23,8 @@ const FAR_TIME: Kinds = 1 << 10;
 pub const MISSING: Kinds = 1 << 11;
 pub const LEADING_ZERO: Kinds = 1 << 12;
 pub const TEXT: Kinds = 1 << 13;
+/// Beside a kind of number: it cannot be a weight.
+pub const NO_WEIGHT: Kinds = 1 << 14;
 
 const TIMES: Kinds = DATE | SECONDS | MILLISECONDS | MICROSECONDS | NANOSECONDS | FAR_TIME;
 const SHOWN_CHARACTERS: usize = 40;
@@ -72,7 +74,9 @@ fn time_kind(text: &[u8]) -> Kinds {
 
 fn word_kind(text: &[u8]) -> Kinds {
     match text {
-        b"NaN" | b"nan" | b"inf" | b"-inf" | b"Inf" | b"-Inf" | b"Infinity" | b"-Infinity" => FLOAT,
+        b"NaN" | b"nan" | b"inf" | b"-inf" | b"Inf" | b"-Inf" | b"Infinity" | b"-Infinity" => {
+            FLOAT | NO_WEIGHT
+        }
         _ if text.eq_ignore_ascii_case(b"true") || text.eq_ignore_ascii_case(b"false") => BOOLEAN,
         _ if is_missing(text) => MISSING,
         _ => TEXT,
@@ -84,12 +88,13 @@ fn word_kind(text: &[u8]) -> Kinds {
 pub fn kind_of(text: &[u8], has_decimal_commas: bool) -> Kinds {
     let unsigned = text.strip_prefix(b"-").unwrap_or(text);
     let whole = digits(unsigned);
+    let sign = if unsigned.len() < text.len() { NO_WEIGHT } else { 0 };
     let has_leading_zero = whole > 1 && unsigned[0] == b'0';
     let (kind, rest) = match &unsigned[whole..] {
         [] if whole == 0 => return TEXT,
         [] if has_leading_zero => return LEADING_ZERO,
         [] if whole < 19 || str::from_utf8(text).is_ok_and(|text| text.parse::<i64>().is_ok()) => {
-            return INTEGER;
+            return INTEGER | sign;
         }
         [b'-', ..] if whole == 4 && unsigned.len() == text.len() => return time_kind(text),
         [b'.', rest @ ..] => (FLOAT, rest),
@@ -110,9 +115,9 @@ pub fn kind_of(text: &[u8], has_decimal_commas: bool) -> Kinds {
         _ if !is_number || whole + fraction == 0 => TEXT,
         _ if has_leading_zero => LEADING_ZERO,
         FLOAT if has_decimal_commas && may_be_thousands() && unsigned[0] != b'0' => {
-            POINT_OR_THOUSANDS
+            POINT_OR_THOUSANDS | sign
         }
-        _ => kind,
+        _ => kind | sign,
     }
 }
 
@@ -160,7 +165,7 @@ impl Seen {
 
     /// `beside_decimal_commas` says that some column of the table has those.
     pub fn data_type(&self, beside_decimal_commas: bool) -> DataType {
-        let kinds = self.kinds & !MISSING;
+        let kinds = self.kinds & !(MISSING | NO_WEIGHT);
         let is_within = |allowed: Kinds| kinds != 0 && kinds & !allowed == 0;
         let has_sure_points = kinds & FLOAT != 0 || !beside_decimal_commas;
         match kinds {
@@ -187,9 +192,13 @@ impl Seen {
 
     /// The value that best shows why a column is text.
     pub fn witness(&self) -> Option<&Example> {
-        let of = |kind| self.examples.iter().find(|example| example.kind == kind);
+        let of = |kind| self.examples.iter().find(|example| example.kind & kind != 0);
         let odd_one = || self.examples.iter().rfind(|example| example.kind != MISSING);
         [TEXT, LEADING_ZERO, POINT_OR_THOUSANDS].into_iter().find_map(of).or_else(odd_one)
+    }
+
+    pub fn first_bad_weight(&self) -> Option<&Example> {
+        self.examples.iter().find(|example| example.kind & NO_WEIGHT != 0)
     }
 
     /// Whether someone could take this column of text for numbers or times.

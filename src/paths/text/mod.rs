@@ -30,20 +30,28 @@ use self::source::Source;
 use super::scratch::{Folder, cannot_write};
 use super::watch::Watch;
 
-/// Why a column is text.
+/// Why a column is text, or else its first number that cannot be a weight.
 #[derive(Debug)]
 pub struct Note {
     pub column: String,
+    pub is_text: bool,
     pub looks_typed: bool,
     example: Example,
     source: Source,
 }
 
 impl Note {
-    fn of(column: &str, seen: &Seen, sources: &[Source]) -> Option<Self> {
-        let example = seen.witness()?.clone();
+    fn of(column: &str, data_type: &DataType, seen: &Seen, sources: &[Source]) -> Option<Self> {
+        let is_text = *data_type == DataType::Utf8;
+        let example = if is_text { seen.witness() } else { seen.first_bad_weight() }?.clone();
         let source = sources[example.file].clone();
-        Some(Self { column: column.into(), looks_typed: seen.looks_typed(), example, source })
+        Some(Self {
+            column: column.into(),
+            is_text,
+            looks_typed: seen.looks_typed(),
+            example,
+            source,
+        })
     }
 
     pub fn value(&self) -> &str {
@@ -59,10 +67,12 @@ impl std::fmt::Display for Note {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         let Self { column, example, source, .. } = self;
         let (line, name, value) = (source.line_at(example.offset), &source.name, &example.value);
-        write!(
-            f,
-            "The column {column} is text: line {line} of {name} has the text '{value}' in it."
-        )
+        match self.is_text {
+            true => {
+                write!(f, "The column {column} is text: line {line} of {name} has '{value}' there.")
+            }
+            false => write!(f, "The column {column} has {value} in line {line} of {name}."),
+        }
     }
 }
 
@@ -163,7 +173,7 @@ pub fn survey_delimited(
         })?;
         (format.with_has_header(false), Some(copies))
     };
-    let texts = (0..names.len()).filter(|at| types[*at] == DataType::Utf8);
+    let note = |at: usize| Note::of(&names[at], &types[at], &columns[at], sources);
     let fields =
         names.iter().zip(&types).map(|(name, data_type)| Field::new(name, data_type.clone(), true));
     Ok(Surveyed {
@@ -171,7 +181,7 @@ pub fn survey_delimited(
         format: Arc::new(format),
         copies,
         rows: surveys.iter().map(|survey| survey.rows.count).collect(),
-        notes: texts.filter_map(|at| Note::of(&names[at], &columns[at], sources)).collect(),
+        notes: (0..names.len()).filter_map(note).collect(),
         warnings: surveys.into_iter().flat_map(|survey| survey.warnings).collect(),
     })
 }
@@ -193,13 +203,14 @@ pub fn survey_json(sources: &[Source], folder: &Folder, watch: &Arc<Watch>) -> R
         let copies = copy_each(&surveys, folder, |survey, file| survey.copy(&shape, file, watch))?;
         (JsonFormat::default(), Some(copies))
     };
-    let texts = shape.members().filter(|(_, shape)| shape.data_type() == DataType::Utf8);
+    let note =
+        |(name, own): (_, &shape::Shape)| Note::of(name, &own.data_type(), &own.seen, sources);
     Ok(Surveyed {
         schema: Arc::new(Schema::new(shape.fields())),
         format: Arc::new(format),
         copies,
         rows: surveys.iter().map(|survey| survey.rows).collect(),
-        notes: texts.filter_map(|(name, shape)| Note::of(name, &shape.seen, sources)).collect(),
+        notes: shape.members().filter_map(note).collect(),
         warnings: vec![],
     })
 }

@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::kinds::{BOOLEAN, FLOAT, INTEGER, MISSING, Seen, TEXT, is_missing};
+use super::kinds::{BOOLEAN, FLOAT, INTEGER, MISSING, NO_WEIGHT, Seen, TEXT, is_missing};
 
 /// More keys than this are data, such as ids, and each would cost a column in every batch.
 const MAX_KEYS: usize = 20_000;
@@ -161,7 +161,7 @@ pub struct Adding<'a> {
 
 impl Adding<'_> {
     fn scalar<E>(self, kind: u16, value: impl ToString) -> Result<(), E> {
-        if self.shape.seen.kinds & kind == 0 {
+        if self.shape.seen.kinds & kind != kind {
             self.shape.seen.add(kind, value.to_string().as_bytes(), self.offset);
         }
         Ok(())
@@ -192,7 +192,7 @@ impl<'de> Visitor<'de> for Adding<'_> {
     }
 
     fn visit_i64<E>(self, value: i64) -> Result<(), E> {
-        self.scalar(INTEGER, value)
+        self.scalar(if value < 0 { INTEGER | NO_WEIGHT } else { INTEGER }, value)
     }
 
     fn visit_u64<E>(self, value: u64) -> Result<(), E> {
@@ -200,7 +200,7 @@ impl<'de> Visitor<'de> for Adding<'_> {
     }
 
     fn visit_f64<E>(self, value: f64) -> Result<(), E> {
-        self.scalar(FLOAT, value)
+        self.scalar(if value < 0.0 { FLOAT | NO_WEIGHT } else { FLOAT }, value)
     }
 
     fn visit_str<E>(self, value: &str) -> Result<(), E> {

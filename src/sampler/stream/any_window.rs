@@ -11,6 +11,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 use rayon::prelude::*;
 
+use super::words::{Reader, Writer, require};
 use super::{Held, StreamAlgorithm};
 use crate::sampler::places::draw_places;
 use crate::sampler::random::{Generator, derive, generator};
@@ -165,6 +166,31 @@ impl StreamAlgorithm for AnyWindow {
 
     fn held(&self) -> usize {
         self.rows.len()
+    }
+
+    fn save(&self, to: &mut Writer) {
+        to.words([self.seed, self.rows.len() as u64, self.oldest.len() as u64]);
+        self.rows.iter().for_each(|row| to.held(*row));
+        to.words(self.newer.iter().chain(&self.oldest).map(|position| u64::from(*position)));
+    }
+
+    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+        (self.seed, self.seen) = (from.word()?, seen);
+        let (held, oldest, size) = (from.word()?, from.word()?, self.size as u64);
+        self.rows = (0..held)
+            .map(|_| from.held(seen.saturating_sub(self.widest)..seen))
+            .collect::<Option<_>>()?;
+        let newest = seen.min(self.widest).min(size) as usize;
+        let has_newest = newest == 0 || self.rows.get(newest - 1)?.index == seen - newest as u64;
+        require(has_newest && self.rows.is_sorted_by(|newer, older| newer.index > older.index))?;
+        if held >= size {
+            let mut position =
+                |below: u64| u32::try_from(from.word().filter(|at| *at < below)?).ok();
+            self.newer = (0..held).map(|own| position(own.max(size))).collect::<Option<_>>()?;
+            self.oldest = (0..oldest).map(|_| position(held)).collect::<Option<_>>()?;
+            require(oldest >= size && oldest.is_multiple_of(size))?;
+        }
+        Some(())
     }
 
     fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {

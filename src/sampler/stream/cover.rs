@@ -7,6 +7,7 @@
 use rand::{Rng, RngExt};
 
 use super::Held;
+use super::words::{Reader, Writer, require};
 use crate::sampler::random::{Generator, generator};
 
 #[derive(Clone, Copy, Debug)]
@@ -101,6 +102,44 @@ impl Cover {
         // The last bucket is a single row, so if it has expired then all have.
         self.first_is_straddling = expired > 0 && expired < self.buckets.len();
         self.buckets.drain(..expired - usize::from(self.first_is_straddling));
+    }
+
+    pub fn save(&self, to: &mut Writer) {
+        to.generator(&self.generator);
+        to.words([self.buckets.len() as u64]);
+        for Bucket { start, first_time, pick, probe } in &self.buckets {
+            to.words([*start, *first_time as u64, pick.time as u64, probe.0, probe.1 as u64]);
+            to.held(pick.row);
+        }
+    }
+
+    /// A cover of the rows before `end`, in a window whose first time is `oldest`.
+    pub fn load(from: &mut Reader, end: u64, oldest: i64) -> Option<Self> {
+        let (generator, count) = (from.generator()?, from.word()?);
+        let bucket = |_| {
+            let [start, first_time, time, probe, probe_time] = from.words()?;
+            let pick = Timed { row: from.held(start..end)?, time: time as i64 };
+            Some(Bucket {
+                start,
+                first_time: first_time as i64,
+                pick,
+                probe: (probe, probe_time as i64),
+            })
+        };
+        let buckets: Vec<Bucket> = (0..count).map(bucket).collect::<Option<_>>()?;
+        let ends = buckets.iter().skip(1).map(|next| next.start).chain([end]);
+        for (index, (bucket, own_end)) in buckets.iter().zip(ends).enumerate() {
+            let rows = bucket.start..own_end;
+            require(rows.contains(&bucket.pick.row.index) && rows.contains(&bucket.probe.0))?;
+            let is_straddling = index == 0 && own_end < end;
+            require(match bucket.first_time < oldest {
+                true => is_straddling,
+                false => own_end - bucket.start == first_size(end - bucket.start),
+            })?;
+        }
+        require(buckets.is_sorted_by_key(|bucket| bucket.first_time))?;
+        let first_is_straddling = buckets.first().is_some_and(|first| first.first_time < oldest);
+        Some(Self { buckets, first_is_straddling, end, generator })
     }
 
     pub fn draw(&self, oldest: i64, generator: &mut Generator) -> Option<Held> {

@@ -8,6 +8,7 @@ use rand_distr::Distribution;
 use rand_distr::weighted::WeightedIndex;
 
 use super::whole::Whole;
+use super::words::{Reader, Writer};
 use super::{Held, StreamAlgorithm};
 use crate::sampler::random::{Generator, derive};
 
@@ -91,6 +92,20 @@ impl StreamAlgorithm for LastRows {
         self.filling.held() + self.full.as_ref().map_or(0, Whole::held)
     }
 
+    fn save(&self, to: &mut Writer) {
+        to.words([self.seed]);
+        self.full.iter().chain([&self.filling]).for_each(|bucket| bucket.save(to));
+    }
+
+    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+        (self.seed, self.seen) = (from.word()?, seen);
+        let (current, window) = (seen / self.window, self.window);
+        (self.full, self.filling) =
+            (current.checked_sub(1).map(|last| self.bucket(last)), self.bucket(current));
+        self.full.as_mut().map_or(Some(()), |full| full.load(from, window))?;
+        self.filling.load(from, seen % window)
+    }
+
     fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
         self.buckets().for_each(|bucket| bucket.for_each_held(visit));
     }
@@ -120,6 +135,14 @@ impl StreamAlgorithm for Steps {
 
     fn held(&self) -> usize {
         self.windows.iter().map(LastRows::held).sum()
+    }
+
+    fn save(&self, to: &mut Writer) {
+        self.windows.iter().for_each(|window| window.save(to));
+    }
+
+    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+        self.windows.iter_mut().try_for_each(|window| window.load(from, seen))
     }
 
     fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {

@@ -4,33 +4,18 @@
 
 use std::fmt::Debug;
 
+use self::words::{Reader, Writer};
 use super::random::Generator;
 
 pub(crate) mod any_window;
 mod cover;
 pub(crate) mod last_rows;
+pub(crate) mod row_count;
 pub(crate) mod time_window;
 pub(crate) mod whole;
+pub(crate) mod words;
 
-/// A row that a sampler holds: its number in the stream, and the caller's handle on its data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Held {
-    pub index: u64,
-    pub slot: u64,
-}
-
-impl Held {
-    const NO_SLOT: u64 = u64::MAX;
-
-    /// A row of the newest minibatch, whose data the caller has yet to keep.
-    fn new(index: u64) -> Self {
-        Self { index, slot: Self::NO_SLOT }
-    }
-
-    fn is_new(&self) -> bool {
-        self.slot == Self::NO_SLOT
-    }
-}
+pub use words::Held;
 
 pub trait StreamAlgorithm: Debug + Send + Sync {
     /// Takes the next `rows` rows. `times` are theirs, ascending, if the sampler uses time.
@@ -43,6 +28,12 @@ pub trait StreamAlgorithm: Debug + Send + Sync {
     fn held(&self) -> usize;
 
     fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held));
+
+    /// Writes all that its options and its count of rows do not already say.
+    fn save(&self, to: &mut Writer);
+
+    /// Makes a new sampler what it was after `seen` rows. `None` if no sampler can have been so.
+    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()>;
 
     /// Visits the rows that have no slot yet, in the same order each time.
     fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {

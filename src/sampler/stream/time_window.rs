@@ -7,6 +7,7 @@ use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 use super::cover::{Cover, Timed};
+use super::words::{Reader, Writer};
 use super::{Held, StreamAlgorithm};
 use crate::sampler::prune::window_start;
 use crate::sampler::random::{Generator, derive};
@@ -47,6 +48,29 @@ impl TimeWindow {
         self.now
     }
 
+    /// The first time inside the window.
+    pub fn oldest(&self) -> i64 {
+        window_start(self.now, self.width)
+    }
+
+    /// An empty window with no clock, whose draws are independent of this one's.
+    pub fn emptied(&self) -> Self {
+        Self::new(self.size, self.width, self.with_replacement, derive(!self.seed, self.seen))
+    }
+
+    /// One of the independent draws of a sample with replacement.
+    pub fn draw(&self, copy: usize, generator: &mut Generator) -> Option<Held> {
+        self.covers.get(copy)?.draw(self.oldest(), generator)
+    }
+
+    fn covers_needed(&self) -> usize {
+        if self.with_replacement && self.seen > 0 {
+            self.size
+        } else {
+            self.seen.min(self.size as u64) as usize
+        }
+    }
+
     /// `now` is no earlier than [`Self::now`].
     pub fn advance_to(&mut self, now: i64) {
         self.now = now;
@@ -59,12 +83,8 @@ impl StreamAlgorithm for TimeWindow {
         let (start, end) = (self.seen, self.seen + rows);
         self.seen = end;
         self.now = times.last().copied().unwrap_or(self.now);
-        let (oldest, lag) = (window_start(self.now, self.width), u64::from(!self.with_replacement));
-        let covers = if self.with_replacement && end > 0 {
-            self.size
-        } else {
-            end.min(self.size as u64) as usize
-        };
+        let (oldest, lag, covers) =
+            (self.oldest(), u64::from(!self.with_replacement), self.covers_needed());
         self.covers.extend(
             (self.covers.len()..covers).map(|copy| Cover::new(derive(self.seed, copy as u64))),
         );
@@ -90,7 +110,7 @@ impl StreamAlgorithm for TimeWindow {
     }
 
     fn sample(&self, generator: &mut Generator) -> Vec<Held> {
-        let oldest = window_start(self.now, self.width);
+        let oldest = self.oldest();
         let mut taken = HashSet::new();
         let mut sample = vec![];
         for (lag, cover) in self.covers.iter().enumerate().rev() {
@@ -107,6 +127,28 @@ impl StreamAlgorithm for TimeWindow {
 
     fn held(&self) -> usize {
         self.recent.len() + self.covers.iter().map(Cover::len).sum::<usize>()
+    }
+
+    fn save(&self, to: &mut Writer) {
+        to.words([self.seed, self.now as u64]);
+        self.covers.iter().for_each(|cover| cover.save(to));
+        for Timed { row, time } in &self.recent {
+            to.held(*row);
+            to.words([*time as u64]);
+        }
+    }
+
+    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+        (self.seed, self.now, self.seen) = (from.word()?, from.word()? as i64, seen);
+        let (lag, oldest, count) =
+            (u64::from(!self.with_replacement), self.oldest(), self.covers_needed() as u64);
+        self.covers = (0..count)
+            .map(|copy| Cover::load(from, seen - lag * copy, oldest))
+            .collect::<Option<_>>()?;
+        let timed =
+            |index| Some(Timed { row: from.held(index..index + 1)?, time: from.word()? as i64 });
+        self.recent = (seen - lag * count..seen).map(timed).collect::<Option<_>>()?;
+        Some(())
     }
 
     fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {

@@ -7,6 +7,7 @@ use std::ops::Range;
 use rand::seq::{SliceRandom, index};
 use rand::{Rng, RngExt};
 
+use super::words::{Reader, Writer, require};
 use super::{Held, StreamAlgorithm};
 use crate::sampler::priority::{exponential, nth_smallest_draw, unit};
 use crate::sampler::random::{Generator, generator};
@@ -173,6 +174,39 @@ impl StreamAlgorithm for Whole {
 
     fn held(&self) -> usize {
         self.sample.rows.len()
+    }
+
+    fn save(&self, to: &mut Writer) {
+        to.generator(&self.generator);
+        self.sample.rows.iter().for_each(|row| to.held(*row));
+        match &self.schedule {
+            Schedule::Reservoir { threshold, next } => to.words([threshold.to_bits(), *next]),
+            Schedule::Draws { next, .. } => to.words(next.iter().copied()),
+        }
+    }
+
+    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+        (self.generator, self.seen) = (from.generator()?, seen);
+        let (first, size) = (self.sample.first, self.size as u64);
+        let is_reservoir = matches!(self.schedule, Schedule::Reservoir { .. });
+        let held = if is_reservoir || seen == 0 { seen.min(size) } else { size };
+        self.sample.rows =
+            (0..held).map(|_| from.held(first..first + seen)).collect::<Option<_>>()?;
+        match &mut self.schedule {
+            Schedule::Reservoir { threshold, next } => {
+                (*threshold, *next) = (f64::from_bits(from.word()?), from.word()?);
+                require((0.0..=1.0).contains(threshold) && (seen < size || *next >= seen))
+            }
+            Schedule::Draws { next, runs } => {
+                *next = (0..held)
+                    .map(|_| from.word().filter(|next| *next >= seen))
+                    .collect::<Option<_>>()?;
+                let earliest =
+                    next.chunks(DRAWS_PER_RUN).filter_map(|run| run.iter().copied().min());
+                runs.extend(earliest.zip((0..).step_by(DRAWS_PER_RUN)).map(Reverse));
+                Some(())
+            }
+        }
     }
 
     fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {

@@ -1,7 +1,6 @@
 //! Columns inside messages: an Arrow IPC record batch with no schema, since both ends know it.
 
 use std::collections::HashMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
@@ -13,17 +12,11 @@ use datafusion::arrow::ipc::writer::{DictionaryTracker, IpcDataGenerator, IpcWri
 use datafusion::arrow::ipc::{MetadataVersion, root_as_message, root_as_schema};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 
-/// A column of NULLs takes no bytes, so this many rows are believed on top of what the bytes allow.
-const FREE_ROWS: usize = 1 << 20;
+use super::layout_check::fits;
+use super::schema_check::is_convertible;
 
 pub fn malformed(cause: impl std::fmt::Display) -> DataFusionError {
     exec_datafusion_err!("the message is malformed: {cause}")
-}
-
-/// Arrow's IPC readers assert on some inconsistencies that its validation does not reach first.
-fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(read))
-        .unwrap_or_else(|_| Err(malformed("its Arrow data is inconsistent")))
 }
 
 pub fn encode_schema(schema: &Schema) -> Vec<u8> {
@@ -35,8 +28,8 @@ pub fn encode_schema(schema: &Schema) -> Vec<u8> {
 }
 
 pub fn decode_schema(bytes: &[u8]) -> Result<Schema> {
-    let schema = root_as_schema(bytes).map_err(|_| malformed("its schema cannot be read"))?;
-    guarded(|| Ok(fb_to_schema(schema)))
+    let schema = root_as_schema(bytes).ok().filter(|schema| is_convertible(*schema));
+    schema.map(fb_to_schema).ok_or_else(|| malformed("its schema cannot be read"))
 }
 
 fn schema_of(types: impl IntoIterator<Item = DataType>) -> Arc<Schema> {
@@ -67,43 +60,20 @@ pub fn encode_columns(columns: Vec<ArrayRef>) -> Result<Vec<u8>> {
 }
 
 /// Allocates in proportion to `bytes`, whatever they claim. A NULL in a column is refused.
-pub fn decode_columns(
-    bytes: &[u8],
-    types: impl IntoIterator<Item = DataType>,
-) -> Result<Vec<ArrayRef>> {
+pub fn decode_columns(bytes: &[u8], types: Vec<DataType>) -> Result<Vec<ArrayRef>> {
     let parts = bytes
         .split_first_chunk()
         .and_then(|(length, rest)| rest.split_at_checked(u32::from_le_bytes(*length) as usize));
     let (header, body) = parts.ok_or_else(|| malformed("its rows are cut short"))?;
     let header = root_as_message(header).ok().and_then(|message| message.header_as_record_batch());
     let header = header.ok_or_else(|| malformed("its rows are not a record batch"))?;
-    let up_to =
-        |number: i64, limit: usize| usize::try_from(number).is_ok_and(|number| number <= limit);
-    let is_plausible = header.compression().is_none()
-        && header
-            .nodes()
-            .into_iter()
-            .flatten()
-            .all(|node| up_to(node.length(), 8 * body.len() + FREE_ROWS))
-        && header.buffers().into_iter().flatten().all(|buffer| {
-            up_to(buffer.offset(), body.len())
-                && up_to(buffer.length(), body.len() - buffer.offset() as usize)
-        });
-    if !is_plausible {
-        return Err(malformed("its rows claim more than their bytes hold"));
+    if !fits(&header, &types, body.len()) {
+        return Err(malformed("its rows do not fit their bytes"));
     }
-    let body = Buffer::from_slice_ref(body);
-    let batch = guarded(|| {
-        read_record_batch(
-            &body,
-            header,
-            schema_of(types),
-            &HashMap::new(),
-            None,
-            &MetadataVersion::V5,
-        )
-        .map_err(malformed)
-    })?;
+    let (body, schema) = (Buffer::from_slice_ref(body), schema_of(types));
+    let batch =
+        read_record_batch(&body, header, schema, &HashMap::new(), None, &MetadataVersion::V5)
+            .map_err(malformed)?;
     if batch.columns().iter().any(|column| column.logical_null_count() > 0) {
         return Err(malformed("its rows hold a NULL"));
     }

@@ -1,0 +1,66 @@
+//! Work that runs without the interpreter's lock, and ends at Ctrl-C.
+
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{LazyLock, OnceLock};
+use std::time::Duration;
+
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use tokio::runtime::Runtime;
+
+/// Planning recurses, so it gets as much as a main thread has.
+const STACK_BYTES: usize = 8 << 20;
+const SIGNAL_CHECKS: Duration = Duration::from_millis(50);
+
+/// The process that has the engine's threads.
+static OWNER: OnceLock<u32> = OnceLock::new();
+static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(Runtime::new);
+
+pub fn is_forked() -> bool {
+    OWNER.get().is_some_and(|owner| *owner != std::process::id())
+}
+
+/// A child has none of its parent's threads, and would wait for them for ever.
+pub fn check_process() -> PyResult<()> {
+    OWNER.get_or_init(std::process::id);
+    match is_forked() {
+        false => Ok(()),
+        true => Err(PyRuntimeError::new_err(
+            "datafusion_sampling was in use before this process was forked, and its threads did not come along. Start processes with multiprocessing.get_context('spawn') or 'forkserver'",
+        )),
+    }
+}
+
+/// Runs `work` on a thread of its own, since planning can block. A signal's exception drops it.
+pub fn run<T: Send + 'static>(
+    py: Python,
+    work: impl Future<Output = T> + Send + 'static,
+) -> PyResult<T> {
+    check_process()?;
+    let runtime = RUNTIME
+        .as_ref()
+        .map_err(|cause| PyRuntimeError::new_err(format!("cannot start a thread: {cause}")))?;
+    let ((finish, finished), (_is_wanted, is_unwanted)) =
+        (channel(), tokio::sync::oneshot::channel::<()>());
+    let in_thread = move || {
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                _ = is_unwanted => {}
+                result = work => drop(finish.send(result)),
+            }
+        });
+    };
+    std::thread::Builder::new().stack_size(STACK_BYTES).spawn(in_thread)?;
+    py.detach(move || {
+        loop {
+            match finished.recv_timeout(SIGNAL_CHECKS) {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Timeout) => Python::attach(|py| py.check_signals())?,
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(PyRuntimeError::new_err("the query ended unexpectedly"));
+                }
+            }
+        }
+    })
+}

@@ -1,0 +1,250 @@
+//! A Python source that is read while a query runs.
+//!
+//! A stream may give other rows when it is opened again, or none. So one query opens it once, and a
+//! query that needs it more often first copies it to a temporary file.
+
+use std::any::Any;
+use std::fmt;
+use std::io::{BufReader, BufWriter};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::SchemaRef;
+use arrow::ffi_stream::ArrowArrayStreamReader;
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::memory::{LazyBatchGenerator, LazyMemoryExec};
+use parking_lot::{Mutex, RwLock};
+use pyo3::prelude::*;
+use pyo3::types::PyIterator;
+use tempfile::NamedTempFile;
+
+use crate::capsule::import;
+use crate::table::BATCH_ROWS;
+
+const READ_ONCE: &str = "the source is a stream that has been read already. Make it again, or collect it first, as pyarrow.table(source) does";
+
+type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+
+/// What earlier reads found in an object that may be used up by being read.
+#[pyclass(frozen)]
+#[derive(Debug, Default)]
+pub struct History {
+    gave_rows: AtomicBool,
+    is_half_read: AtomicBool,
+}
+
+#[pymethods]
+impl History {
+    #[new]
+    fn new() -> Self {
+        Self::default()
+    }
+}
+
+fn in_python<T>(action: impl FnOnce(Python) -> PyResult<T>) -> Result<T> {
+    let done = Python::try_attach(|py| {
+        action(py).map_err(|cause| exec_datafusion_err!("cannot read the source: {cause}"))
+    });
+    done.unwrap_or_else(|| exec_err!("Python is shutting down"))
+}
+
+pub struct Stream {
+    pub schema: SchemaRef,
+    /// Returns an iterable of objects with `__arrow_c_stream__`, which follow one another.
+    pub open: Py<PyAny>,
+    /// The stream that gave the schema, where nothing else could.
+    pub unread: Mutex<Option<ArrowArrayStreamReader>>,
+    pub history: Option<Py<History>>,
+}
+
+/// One read of a [`Stream`].
+struct Reading {
+    stream: Arc<Stream>,
+    pieces: Option<Py<PyIterator>>,
+    piece: Option<ArrowArrayStreamReader>,
+    must_give_rows: bool,
+}
+
+impl Reading {
+    fn begin(stream: Arc<Stream>) -> Result<Self> {
+        let history = stream.history.as_ref().map(Py::get);
+        if history.is_some_and(|history| history.is_half_read.swap(true, Ordering::SeqCst)) {
+            return exec_err!("{READ_ONCE}");
+        }
+        let (must_give_rows, piece) = (
+            history.is_some_and(|history| history.gave_rows.load(Ordering::SeqCst)),
+            stream.unread.lock().take(),
+        );
+        let open = || in_python(|py| Ok(stream.open.bind(py).call0()?.try_iter()?.unbind()));
+        let pieces = piece.is_none().then(open).transpose()?;
+        Ok(Self { stream, pieces, piece, must_give_rows })
+    }
+
+    fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        let history = self.stream.history.as_ref().map(Py::get);
+        loop {
+            if let Some(batch) = self.piece.as_mut().and_then(Iterator::next) {
+                let (_, columns, rows) = batch
+                    .map_err(|cause| exec_datafusion_err!("cannot read the source: {cause}"))?
+                    .into_parts();
+                self.must_give_rows &= rows == 0;
+                history
+                    .inspect(|history| _ = history.gave_rows.fetch_or(rows > 0, Ordering::SeqCst));
+                let count = RecordBatchOptions::new().with_row_count(Some(rows));
+                return Ok(Some(RecordBatch::try_new_with_options(
+                    Arc::clone(&self.stream.schema),
+                    columns,
+                    &count,
+                )?));
+            }
+            let next = |pieces: &Py<PyIterator>| {
+                in_python(|py| {
+                    pieces.bind(py).clone().next().map(|piece| import(&piece?)).transpose()
+                })
+            };
+            self.piece = self.pieces.as_ref().map(next).transpose()?.flatten();
+            if self.piece.is_none() {
+                self.pieces = None;
+                history.inspect(|history| history.is_half_read.store(false, Ordering::SeqCst));
+                return if self.must_give_rows { exec_err!("{READ_ONCE}") } else { Ok(None) };
+            }
+        }
+    }
+}
+
+impl Iterator for Reading {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.next_batch().transpose()
+    }
+}
+
+/// A stream as one query sees it.
+#[derive(Clone)]
+pub struct StreamTable {
+    pub stream: Arc<Stream>,
+    copy: Option<Arc<NamedTempFile>>,
+    is_opened: Arc<AtomicBool>,
+}
+
+impl StreamTable {
+    pub fn new(stream: Arc<Stream>) -> Self {
+        Self { stream, copy: None, is_opened: Arc::default() }
+    }
+
+    /// One that can be read any number of times.
+    pub async fn copied(stream: Arc<Stream>) -> Result<Self> {
+        let copy = NamedTempFile::with_prefix("dfsample-stream-")?;
+        let mut writer = StreamWriter::try_new(BufWriter::new(copy.reopen()?), &stream.schema)?;
+        for batch in Reading::begin(Arc::clone(&stream))? {
+            writer.write(&batch?)?;
+            // Ctrl-C takes effect here.
+            tokio::task::yield_now().await;
+        }
+        writer.finish()?;
+        Ok(Self { copy: Some(Arc::new(copy)), ..Self::new(stream) })
+    }
+
+    fn batches(&self) -> Result<Batches> {
+        match &self.copy {
+            Some(copy) => Ok(Box::new(
+                StreamReader::try_new(BufReader::new(copy.reopen()?), None)?
+                    .map(|batch| Ok(batch?)),
+            )),
+            None if self.is_opened.swap(true, Ordering::SeqCst) => exec_err!("{READ_ONCE}"),
+            None => Ok(Box::new(Reading::begin(Arc::clone(&self.stream))?)),
+        }
+    }
+}
+
+impl fmt::Debug for StreamTable {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a Python stream")
+    }
+}
+
+#[async_trait::async_trait]
+impl TableProvider for StreamTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.stream.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    /// The rows of this kind of plan have places, in the order of their arrival.
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let scan = LazyMemoryExec::try_new(self.schema(), vec![Generator::of(self.clone())])?;
+        Ok(Arc::new(scan.with_projection(projection.cloned())))
+    }
+}
+
+struct Generator {
+    table: StreamTable,
+    /// Only because a generator must be `Sync`.
+    batches: Mutex<Option<Batches>>,
+    /// What is left of a long batch.
+    rest: Option<RecordBatch>,
+}
+
+impl Generator {
+    fn of(table: StreamTable) -> Arc<RwLock<dyn LazyBatchGenerator>> {
+        Arc::new(RwLock::new(Self { table, batches: Mutex::default(), rest: None }))
+    }
+
+    fn read(&mut self) -> Result<Option<RecordBatch>> {
+        match self.batches.get_mut() {
+            Some(batches) => batches.next().transpose(),
+            none => none.insert(self.table.batches()?).next().transpose(),
+        }
+    }
+}
+
+impl fmt::Debug for Generator {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.table.fmt(f)
+    }
+}
+
+impl fmt::Display for Generator {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{self:?}")
+    }
+}
+
+impl LazyBatchGenerator for Generator {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn generate_next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        let next = self
+            .rest
+            .take()
+            .map_or_else(|| tokio::task::block_in_place(|| self.read()), |rest| Ok(Some(rest)))?;
+        Ok(next.map(|batch| {
+            let first = batch.num_rows().min(BATCH_ROWS);
+            self.rest =
+                (first < batch.num_rows()).then(|| batch.slice(first, batch.num_rows() - first));
+            batch.slice(0, first)
+        }))
+    }
+
+    fn reset_state(&self) -> Arc<RwLock<dyn LazyBatchGenerator>> {
+        Self::of(self.table.clone())
+    }
+}

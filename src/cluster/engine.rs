@@ -1,0 +1,51 @@
+//! Gives all of a stage's tasks the same number of metrics.
+//!
+//! Ballista swaps a leaf with no metrics for one that has some, in the tasks that do not read it. Its
+//! scheduler then rejects the tasks that differ from the first, and loses their output.
+
+use std::sync::Arc;
+
+use ballista_core::JobId;
+use ballista_executor::execution_engine::{ExecutionEngine, QueryStageExecutor};
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::placeholder_row::PlaceholderRowExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::prelude::SessionConfig;
+
+pub struct Engine(pub Arc<dyn ExecutionEngine>);
+
+fn with_metrics(leaf: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
+    let schema = leaf.schema();
+    let batches = if leaf.is::<PlaceholderRowExec>() {
+        let columns =
+            schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect();
+        let one_row = RecordBatchOptions::new().with_row_count(Some(1));
+        vec![RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &one_row)?]
+    } else if leaf.is::<EmptyExec>() {
+        vec![]
+    } else {
+        return Ok(Transformed::no(leaf));
+    };
+    let partitions = vec![batches; leaf.output_partitioning().partition_count()];
+    Ok(Transformed::yes(MemorySourceConfig::try_new_exec(&partitions, schema, None)?))
+}
+
+impl ExecutionEngine for Engine {
+    fn create_query_stage_exec(
+        &self,
+        job: JobId,
+        stage: usize,
+        task: usize,
+        partitions: Vec<usize>,
+        plan: Arc<dyn ExecutionPlan>,
+        work_dir: &str,
+        config: &SessionConfig,
+    ) -> Result<Arc<dyn QueryStageExecutor>> {
+        let plan = plan.transform_up(with_metrics)?.data;
+        self.0.create_query_stage_exec(job, stage, task, partitions, plan, work_dir, config)
+    }
+}

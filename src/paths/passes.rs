@@ -1,0 +1,32 @@
+//! Tells whether one pass over a source that cannot be read twice is enough.
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::logical_expr::LogicalPlan;
+
+use crate::syntax::node::DrawNode;
+use crate::syntax::sample::{Method, Sample};
+
+/// Units are chosen before their rows, and shares and quotas wait for a count.
+fn looks_first(sample: &Sample) -> bool {
+    sample.unit.is_some()
+        || matches!(sample.method, Method::Fraction | Method::Split)
+        || sample.quantity.any_column_refs()
+}
+
+/// Whether a table that `plan` names once may be scanned more than once.
+pub fn may_read_again(plan: &LogicalPlan) -> Result<bool> {
+    let mut again = false;
+    plan.apply_with_subqueries(|node| {
+        again |= match node {
+            LogicalPlan::RecursiveQuery(_) => true,
+            LogicalPlan::Extension(extension) => {
+                let draw = extension.node.as_any().downcast_ref::<DrawNode>();
+                draw.and_then(|draw| draw.sample.as_ref()).is_some_and(looks_first)
+            }
+            _ => false,
+        };
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(again)
+}

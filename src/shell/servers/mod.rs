@@ -1,0 +1,24 @@
+//! The `scheduler` and `executor` commands.
+
+mod common;
+pub mod executor;
+pub mod scheduler;
+
+use datafusion::common::Result;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Server {
+    /// Run a Ballista scheduler
+    Scheduler(scheduler::Options),
+    /// Run a Ballista executor
+    Executor(executor::Options),
+}
+
+impl Server {
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Scheduler(options) => options.run().await,
+            Self::Executor(options) => options.run().await,
+        }
+    }
+}
