@@ -6,15 +6,17 @@ use std::time::Duration;
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 
-/// Planning recurses, so it gets as much as a main thread has.
-const STACK_BYTES: usize = 8 << 20;
+/// DataFusion recurses over an expression, and an overflow would end the interpreter.
+const STACK_BYTES: usize = 64 << 20;
 const SIGNAL_CHECKS: Duration = Duration::from_millis(50);
 
 /// The process that has the engine's threads.
 static OWNER: OnceLock<u32> = OnceLock::new();
-static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(Runtime::new);
+static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()
+});
 
 pub fn is_forked() -> bool {
     OWNER.get().is_some_and(|owner| *owner != std::process::id())

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
-use arrow::compute::concat_batches;
+use arrow::compute::{cast, concat_batches};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use datafusion::common::Result;
 use datafusion_sampling::TimeWindow;
@@ -23,6 +23,18 @@ enum Span {
     Duration(Duration),
 }
 
+/// Libraries differ in how they hold text, and give a column of `None` alone a type of its own.
+fn like(schema: &Schema, batch: &RecordBatch) -> Result<RecordBatch> {
+    let mut columns = vec![];
+    for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+        let own = field.data_type();
+        let wanted = schema.field_with_name(field.name()).map_or(own, Field::data_type);
+        let is_alike = own.is_null() || own.is_string() && wanted.is_string();
+        columns.push((field.name(), cast(column, if is_alike { wanted } else { own })?));
+    }
+    Ok(RecordBatch::try_from_iter(columns)?)
+}
+
 #[pyclass(frozen)]
 pub struct Sampler {
     size: usize,
@@ -32,6 +44,8 @@ pub struct Sampler {
     /// Only a time window can refuse a later batch of a frame, and a failed push must change nothing.
     is_timed: bool,
     inner: Mutex<Option<StreamSampler>>,
+    /// The sample's columns until the first row.
+    empty: Mutex<SchemaRef>,
 }
 
 impl Sampler {
@@ -45,14 +59,21 @@ impl Sampler {
         if self.is_timed && batches.len() > 1 {
             batches = vec![concat_batches(&schema, &batches)?];
         }
-        let push =
-            |sampler: &mut StreamSampler| batches.iter().try_for_each(|batch| sampler.push(batch));
+        // The types of a frame with no rows are often not those of the next.
+        batches.retain(|batch| batch.num_rows() > 0);
+        let push = |sampler: &mut StreamSampler| {
+            batches.iter().try_for_each(|batch| sampler.push(&like(&sampler.schema(), batch)?))
+        };
         match &mut *self.inner.lock() {
             Some(sampler) => push(sampler),
-            // The types of a frame with no rows are often not those of the next.
-            _ if batches.iter().all(|batch| batch.num_rows() == 0) => Ok(()),
+            None if batches.is_empty() => {
+                *self.empty.lock() = schema;
+                Ok(())
+            }
             none => {
-                let mut first = self.build(schema)?;
+                let fields =
+                    schema.fields().iter().map(|field| (**field).clone().with_nullable(true));
+                let mut first = self.build(Arc::new(Schema::new(fields.collect::<Vec<_>>())))?;
                 push(&mut first).map(|()| *none = Some(first))
             }
         }
@@ -89,7 +110,15 @@ impl Sampler {
                 None => window,
             });
         }
-        let this = Self { size, scope, with_replacement, seed, is_timed, inner: Mutex::default() };
+        let this = Self {
+            size,
+            scope,
+            with_replacement,
+            seed,
+            is_timed,
+            inner: Mutex::default(),
+            empty: Mutex::new(Arc::new(Schema::empty())),
+        };
         // So that a bad option fails now, and not at the first push.
         this.build(Arc::new(Schema::new(vec![column]))).map_err(raised)?;
         Ok(this)
@@ -106,7 +135,8 @@ impl Sampler {
         let batch = py
             .detach(|| self.inner.lock().as_ref().map(StreamSampler::sample).transpose())
             .map_err(raised)?;
-        let schema = batch.as_ref().map_or_else(|| Arc::new(Schema::empty()), RecordBatch::schema);
+        let schema =
+            batch.as_ref().map_or_else(|| Arc::clone(&self.empty.lock()), RecordBatch::schema);
         Ok(Rows { schema, batches: batch.into_iter().collect() })
     }
 

@@ -1,7 +1,8 @@
 //! What a value's text can be read as, and the type that fits all of a column's values.
 
-use datafusion::arrow::compute::kernels::cast_utils::Parser;
-use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit, TimestampSecondType};
+use datafusion::arrow::array::timezone::Tz;
+use datafusion::arrow::compute::kernels::cast_utils::{Parser, string_to_datetime};
+use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
 
 /// A set of the constants below.
 pub type Kinds = u16;
@@ -38,8 +39,13 @@ fn digits(text: &[u8]) -> usize {
     text.iter().take_while(|byte| byte.is_ascii_digit()).count()
 }
 
-fn parses<T: Parser>(text: &[u8]) -> bool {
-    str::from_utf8(text).is_ok_and(|text| T::parse(text).is_some())
+fn is_date(text: &[u8]) -> bool {
+    str::from_utf8(text).is_ok_and(|text| Date32Type::parse(text).is_some())
+}
+
+fn is_timestamp(text: &[u8]) -> bool {
+    let (text, utc) = (str::from_utf8(text), "+00:00".parse::<Tz>());
+    text.ok().zip(utc.ok()).is_some_and(|(text, utc)| string_to_datetime(&utc, text).is_ok())
 }
 
 /// `text` starts with four digits and a hyphen.
@@ -52,7 +58,7 @@ fn time_kind(text: &[u8]) -> Kinds {
     let (month, day) = (pair(5), pair(8));
     let days = 30 + (month.wrapping_add(month / 8) & 1) - 2 * u8::from(month == 2);
     let is_usual = (1..=12).contains(&month) & (1..=days).contains(&day);
-    if day == u8::MAX || text[7] != b'-' || !(is_usual || parses::<Date32Type>(&text[..10])) {
+    if day == u8::MAX || text[7] != b'-' || !(is_usual || is_date(&text[..10])) {
         return TEXT;
     }
     let far = if (17..22).contains(&pair(0)) { 0 } else { FAR_TIME };
@@ -69,7 +75,7 @@ fn time_kind(text: &[u8]) -> Kinds {
         Some(_) => return TEXT,
     };
     let is_usual = pair(11) < 24 && pair(14) < 60 && pair(17) < 60 && matches!(zone, b"" | b"Z");
-    if is_usual || parses::<TimestampSecondType>(text) { unit | far } else { TEXT }
+    if is_usual || is_timestamp(text) { unit | far } else { TEXT }
 }
 
 fn word_kind(text: &[u8]) -> Kinds {

@@ -1,0 +1,25 @@
+"""Exact, fast random samples of any file or data frame.
+
+>>> import datafusion_sampling as dfs
+>>> len(dfs.sql("SELECT * FROM range(1000) TABLESAMPLE (5 ROWS)"))
+5
+"""
+
+from ._errors import PathWarning, SamplingError
+from ._native import VERSION
+from ._result import Result
+from ._sampling import sample, split
+from ._session import Session, sql
+from ._stream import StreamSampler
+
+__version__ = VERSION
+__all__ = [
+    "PathWarning",
+    "Result",
+    "SamplingError",
+    "Session",
+    "StreamSampler",
+    "sample",
+    "split",
+    "sql",
+]

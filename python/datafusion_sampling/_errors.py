@@ -1,0 +1,23 @@
+"""What the package raises and warns of."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+
+class SamplingError(ValueError):
+    """A bad argument, bad SQL or bad data."""
+
+
+class PathWarning(UserWarning):
+    """A path was read, but may not have given all or only the rows that were meant."""
+
+
+def warn(message: str) -> None:
+    """Warns at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PathWarning, stacklevel=level)
