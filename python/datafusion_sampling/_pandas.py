@@ -1,5 +1,6 @@
 """pandas frames as Arrow tables."""
 
+import math
 import sys
 from typing import Any
 
@@ -20,6 +21,11 @@ def pyarrow() -> Any:
 
 def as_array(column: Any) -> Any:
     arrow = pyarrow()
+    # numpy finds that there is no NaN several times faster than pyarrow does.
+    if str(column.dtype) in ("float32", "float64") and len(column):
+        values = column.to_numpy()
+        if not math.isnan(values.max()):
+            return arrow.array(values)
     try:
         return arrow.array(column, from_pandas=True)
     except (arrow.ArrowException, OverflowError) as cause:

@@ -27,8 +27,14 @@ pub struct Column {
 impl Column {
     #[inline(always)]
     fn add(&mut self, cell: &Cell, offset: u64, has_decimal_commas: bool) {
-        let text = cell.core();
-        self.padded += u64::from(cell.is_padded());
+        // Spaces and quotes come before any digit, letter or minus sign.
+        let text = match cell.raw {
+            raw @ [first, ..] if *first.min(&raw[raw.len() - 1]) > b'"' => raw,
+            _ => {
+                self.padded += u64::from(cell.is_padded());
+                cell.core()
+            }
+        };
         self.filled += u64::from(!text.is_empty());
         if !text.is_empty() && (self.seen.kinds & TEXT == 0 || self.filled <= VALUES_FOR_EXAMPLES) {
             self.seen.add(kind_of(text, has_decimal_commas), text, offset);

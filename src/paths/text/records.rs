@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 
-use crate::sampler::masks::{Mask, mask_of};
+use crate::sampler::masks::Mask;
 use crate::sampler::vectorized;
 
 #[inline(always)]
@@ -54,8 +54,23 @@ impl<'a> Cell<'a> {
 }
 
 vectorized! {
+    /// Bytes are compared 32 at a time only if the answers are bytes too. A product then packs eight.
     fn marks_of(bytes: &[u8], separator: u8) -> Mask {
-        mask_of(bytes, bytes, |byte, _| (byte == separator) | (byte == b'\n') | (byte == b'\r') | (byte == b'"'))
+        let (blocks, rest) = bytes.as_chunks::<64>();
+        let mut last = [b'0'; 64];
+        last[..rest.len()].copy_from_slice(rest);
+        let mut marks = Mask::with_capacity(blocks.len() + 1);
+        for block in blocks.iter().chain([&last]) {
+            let (mut found, mut word) = ([0; 64], 0);
+            for (found, &byte) in found.iter_mut().zip(block) {
+                *found = u8::from((byte == separator) | (byte == b'\n') | (byte == b'\r') | (byte == b'"'));
+            }
+            for (at, eight) in found.as_chunks::<8>().0.iter().enumerate() {
+                word |= u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56 << (8 * at);
+            }
+            marks.push(word);
+        }
+        marks
     }
 }
 
@@ -105,6 +120,27 @@ impl<'a> Records<'a> {
         }
     }
 
+    /// Takes a record's cells up to its first quote. Gives where it ends, or else the next cell's start.
+    #[inline(always)]
+    fn plain_cells(&mut self) -> Result<usize, usize> {
+        let (mut first, mut index) = (self.start, self.start / 64);
+        let mut word = self.marks[index] & (u64::MAX << (first % 64));
+        loop {
+            while word == 0 {
+                index += 1;
+                word = *self.marks.get(index).ok_or(first)?;
+            }
+            let at = index * 64 + word.trailing_zeros() as usize;
+            word &= word - 1;
+            let mark = *self.bytes.get(at).filter(|mark| **mark != b'"').ok_or(first)?;
+            self.cells.push(Cell { raw: &self.bytes[first..at], is_quoted: false });
+            if mark != self.separator {
+                return Ok(at);
+            }
+            first = at + 1;
+        }
+    }
+
     /// Moves to the next line that is not empty. False if no whole record is left: `end` is then
     /// where the unfinished one starts.
     #[inline(always)]
@@ -117,7 +153,13 @@ impl<'a> Records<'a> {
         }
         self.start = self.end;
         self.cells.clear();
-        let mut first = self.start;
+        let mut first = match self.plain_cells() {
+            Ok(end) => {
+                self.end = end;
+                return true;
+            }
+            Err(first) => first,
+        };
         loop {
             let (mut at, mut is_quoted) = (self.next_mark(first), false);
             if self.bytes.get(at) == Some(&b'"') {
