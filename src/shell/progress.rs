@@ -1,7 +1,7 @@
 //! A line on standard error that shows how far a slow statement is.
 
 use std::collections::{HashMap, HashSet};
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -109,6 +109,11 @@ pub struct Bar {
     state: Mutex<State>,
 }
 
+/// The bar leaves it at the right edge, where the echo of Ctrl-C would start a new line.
+fn park_cursor() {
+    _ = std::io::stderr().write_all(b"\r");
+}
+
 impl Bar {
     pub fn new() -> Self {
         let state = if std::io::stderr().is_terminal() { State::NotYet } else { State::Ended };
@@ -125,7 +130,6 @@ impl Bar {
             Progress::Bytes(done, total) => (done, total, format!("{} read", HumanBytes(done))),
             Progress::Rows(done, total) => (done, total, format!("{} rows read", HumanCount(done))),
         };
-        // Short of the line's end, so that the terminal's echo of Ctrl-C starts no new line.
         let template =
             if total.is_some() { "[{bar:20}] {pos:>2}% {msg}" } else { "{spinner} {msg}" };
         if let Ok(style) = ProgressStyle::with_template(template) {
@@ -136,12 +140,16 @@ impl Bar {
         );
         bar.set_message(format!("{words}, {} s", self.started.elapsed().as_secs()));
         bar.tick();
+        park_cursor();
     }
 
     /// Takes the line away while something else is written to the terminal.
     pub fn around(&self, write: impl FnOnce()) {
         match &*self.state.lock() {
-            State::Shown(bar) => bar.suspend(write),
+            State::Shown(bar) => {
+                bar.suspend(write);
+                park_cursor();
+            }
             _ => write(),
         }
     }
