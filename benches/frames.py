@@ -20,6 +20,7 @@ import datafusion_sampling as dfs
 import numpy
 import pandas
 import polars
+from files import saved
 from peers import Shell, lineitem, table
 
 ROWS = 10_000_000
@@ -115,7 +116,8 @@ def main() -> int:
     parser.add_argument("binary", type=Path, help="a release build of dfsample")
     parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir(), "tpch"))
     options = parser.parse_args()
-    met = [from_a_path(options.binary, lineitem(options.folder, 5)), in_memory()]
+    # pandas cannot sample the string views that arrow-rs' file asks for.
+    met = [from_a_path(options.binary, saved("DuckDB", lineitem(options.folder, 5))), in_memory()]
     return int(not all(met))
 
 

@@ -171,16 +171,31 @@ impl<E: Entry> Pool<E> {
     }
 
     /// Pushes many entries at once, into regions that are laid out anew to fit them.
-    pub fn extend(&mut self, entries: Vec<(u32, E)>, rule: &Rule) {
+    /// `groups` has the group of each.
+    pub fn extend(
+        &mut self,
+        groups: impl Iterator<Item = u32>,
+        entries: impl Iterator<Item = (u32, E)>,
+        rule: &Rule,
+    ) {
         for group in 0..self.groups() {
             if self.regions[group].len as usize >= 2 * rule.keep {
                 self.prune(group, rule);
             }
             self.regions[group].capacity = self.regions[group].len;
         }
-        entries.iter().for_each(|(group, _)| self.regions[*group as usize].capacity += 1);
+        groups.for_each(|group| self.regions[group as usize].capacity += 1);
         self.repack();
-        entries.into_iter().for_each(|(group, entry)| self.push(group as usize, entry, rule));
+        entries.for_each(|(group, entry)| self.push(group as usize, entry, rule));
+    }
+
+    /// Gives a new group room for two states like its first, so that it need not grow by steps.
+    pub fn expect_run(&mut self, group: usize, count: usize, rule: &Rule) {
+        if self.regions[group].capacity == 0 && count > 4 {
+            let (start, capacity) = (self.arena.len(), 2 * count.min(rule.keep.max(1)));
+            self.arena.resize(start + capacity, E::default());
+            self.regions[group] = Region { start, len: 0, capacity: capacity as u32 };
+        }
     }
 
     #[inline(never)]

@@ -151,7 +151,7 @@ impl<E: Entry> Reservoirs<E> {
         rule: &Rule,
     ) -> Result<()> {
         let entries = Self::entries(&mut self.store, values, candidates, false)?;
-        self.pool.extend(entries.collect(), rule);
+        self.pool.extend(candidates.iter().map(|c| c.group), entries, rule);
         Ok(())
     }
 
@@ -160,7 +160,7 @@ impl<E: Entry> Reservoirs<E> {
         self.pool.push_deferred(|_| *rule);
         if self.ledger.len() > 0 {
             let left = std::mem::take(&mut self.ledger).into_entries(rule, self.pool.groups());
-            self.pool.extend(left, rule);
+            self.pool.extend(left.iter().map(|(group, _)| *group), left.iter().copied(), rule);
         }
     }
 
@@ -176,7 +176,14 @@ impl<E: Entry> Reservoirs<E> {
             pool.admits(c.group as usize, c.key, c.detail as i64, &rule_of(c.group as usize))
         };
         for block in candidates.chunks(BLOCK) {
-            let defers = self.pool.is_scattered();
+            // States bring each group's entries together, and so wait on memory once for them all.
+            let runs = || block.chunk_by(|a, b| a.group == b.group);
+            let is_in_runs = self.pool.groups() > 1 && runs().nth(block.len() / 4).is_none();
+            for run in runs().take_while(|_| is_in_runs) {
+                let group = run[0].group as usize;
+                self.pool.expect_run(group, run.len(), &rule_of(group));
+            }
+            let defers = self.pool.is_scattered() && !is_in_runs;
             let mut passing: Vec<Candidate> = Vec::with_capacity(block.len());
             passing.extend(block.iter().filter(|c| defers || admits(&self.pool, c)));
             let entries = Self::entries(&mut self.store, values, &passing, has_ties)?;

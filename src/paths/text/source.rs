@@ -75,6 +75,27 @@ fn after_last_line(bytes: &[u8]) -> usize {
     memchr::memrchr2(b'\n', b'\r', bytes).map_or(0, |at| at + 1)
 }
 
+/// Reads `count` bytes to follow the first `from`, and tells whether the text ended before that.
+/// It writes over old bytes, since `read_to_end` would zero them first.
+fn refill(
+    text: &mut impl Read,
+    buffer: &mut Vec<u8>,
+    from: usize,
+    count: usize,
+) -> io::Result<bool> {
+    let (mut at, end) = (from, from + count);
+    buffer.truncate(end);
+    while at < buffer.len() {
+        match text.read(&mut buffer[at..]) {
+            Ok(0) => buffer.truncate(at),
+            Ok(read) => at += read,
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+            Err(cause) => return Err(cause),
+        }
+    }
+    Ok(at + text.take((end - at) as u64).read_to_end(buffer)? < end)
+}
+
 impl Source {
     pub fn open(name: String, file: PathBuf) -> Result<Self> {
         let compression = FileCompressionType::UNCOMPRESSED;
@@ -207,12 +228,11 @@ impl Source {
         mut take: impl FnMut(T) -> Result<()>,
     ) -> Result<()> {
         let wave = BLOCK_BYTES * BLOCKS_PER_THREAD * rayon::current_num_threads();
-        let mut fill = |buffer: &mut Vec<u8>, count: usize| {
-            let read = text.by_ref().take(count as u64).read_to_end(buffer);
-            read.map(|read| read < count).map_err(|cause| self.failed(cause))
+        let mut fill = |buffer: &mut Vec<u8>, from, count| {
+            refill(&mut text, buffer, from, count).map_err(|cause| self.failed(cause))
         };
         let (mut bytes, mut next) = (vec![], vec![]);
-        let mut has_ended = fill(&mut bytes, wave)?;
+        let mut has_ended = fill(&mut bytes, 0, wave)?;
         loop {
             let end = if has_ended { bytes.len() } else { after_last_line(&bytes) };
             let mut cuts = vec![0];
@@ -226,12 +246,13 @@ impl Source {
                 let text = self.check_utf8(bytes, bytes.len(), offset)?;
                 read(Block { text, offset, is_last: has_ended && to == end })
             };
-            next.clear();
-            next.extend_from_slice(&bytes[end..]);
+            let tail = bytes.len() - end;
+            next.resize(next.len().max(tail), 0);
+            next[..tail].copy_from_slice(&bytes[end..]);
             // Reading as much again keeps a very long row from costing its square.
             let more = if bytes.len() > 2 * wave { bytes.len() } else { wave };
             let (filled, results): (_, Vec<_>) = rayon::join(
-                || if has_ended { Ok(true) } else { fill(&mut next, more) },
+                || if has_ended { Ok(true) } else { fill(&mut next, tail, more) },
                 || cuts.par_windows(2).map(|cut| read_range(cut[0], cut[1])).collect(),
             );
             let mut done = 0;
