@@ -69,7 +69,7 @@ def from_a_path(binary: Path, path: Path) -> bool:
     ours, shells = map(min, *pairs)
     print(f"Python takes {ours:.3f} s, and the shell {shells:.3f} s: {ours / shells:.2f} times\n")
     is_quick_to_import = measured["datafusion_sampling"][0] < MOST_IMPORT_SECONDS
-    return ours <= MOST_OVER_SHELL * shells and is_quick_to_import
+    return bool(ours <= MOST_OVER_SHELL * shells and is_quick_to_import)
 
 
 def in_memory() -> bool:

@@ -19,7 +19,10 @@ def examples(language):
         pytest.param(code, id=f"{page.name} {number}")
         for page in PAGES
         for number, code in enumerate(
-            re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M), 1
+            re.findall(
+                rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+            ),
+            1,
         )
     ]
     assert found
@@ -69,14 +72,14 @@ def test_sql(visits, script):
 @pytest.mark.parametrize("program", examples("python"))
 def test_python(visits, program):
     names = {"dfs": dfs, "frame": visits.to_pandas(), "batch": visits}
-    exec(program, names)
+    exec(program, names)  # noqa: S102
     results = [value for value in names.values() if isinstance(value, dfs.Result)]
     assert results and all(results)
 
 
 def test_queries_in_commands(visits, dfsample):
     text = "".join(page.read_text("utf-8") for page in PAGES)
-    queries = set(re.findall(r'^dfsample -c "(.*)"', text, re.M))
+    queries = set(re.findall(r'^dfsample -c "(.*)"', text, re.MULTILINE))
     assert queries
     for query in queries:
         status, _, errors = dfsample("-c", query)
