@@ -188,7 +188,7 @@ mod tests {
             }
             let left = ledger.into_entries(&rule, GROUPS);
             assert!(left.len() < entries.len() / 2 || case >= 4, "{} are left", left.len());
-            quick.extend(left, &rule);
+            quick.extend(left.iter().map(|(group, _)| *group), left.iter().copied(), &rule);
             for group in 0..GROUPS {
                 let slots = |pool: &mut Pool<Full>| -> Vec<u64> {
                     pool.settle(group, &rule).iter().map(Full::slot).collect()

@@ -6,39 +6,40 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 
-use super::kinds::{DECIMAL_COMMA, MISSING, Seen, TEXT, is_missing, kind_of};
+use super::kinds::{DECIMAL_COMMA, Kinds, MISSING, Seen, TEXT, is_missing, kind_of};
 use super::layout::Layout;
 use super::records::{Cell, Records};
 use super::source::{Block, Flaw, Source};
+use super::usual::pass_usual_rows;
 use crate::paths::watch::Watch;
 
-/// After this many values of a block, a column of text needs no closer look.
-const VALUES_FOR_EXAMPLES: u64 = 32;
+/// So many rows get a full look at a block's start, and wherever none was usual.
+const ROWS_IN_FULL: u64 = 32;
 /// Spaces around more of a column's values than this, but not all, are part of its text.
 const MOST_STRAY_SPACES: u64 = 100;
 
 #[derive(Clone, Debug, Default)]
 pub struct Column {
     pub seen: Seen,
-    filled: u64,
     padded: u64,
+    has_unpadded_value: bool,
 }
 
 impl Column {
+    /// Past its first rows, a column of text needs no more examples.
     #[inline(always)]
-    fn add(&mut self, cell: &Cell, offset: u64, has_decimal_commas: bool) {
-        // Spaces and quotes come before any digit, letter or minus sign.
-        let text = match cell.raw {
-            raw @ [first, ..] if *first.min(&raw[raw.len() - 1]) > b'"' => raw,
-            _ => {
-                self.padded += u64::from(cell.is_padded());
-                cell.core()
-            }
-        };
-        self.filled += u64::from(!text.is_empty());
-        if !text.is_empty() && (self.seen.kinds & TEXT == 0 || self.filled <= VALUES_FOR_EXAMPLES) {
+    fn add(&mut self, cell: &Cell, offset: u64, has_decimal_commas: bool, is_early: bool) {
+        let (text, is_padded) = (cell.core(), cell.is_padded());
+        self.padded += u64::from(is_padded);
+        self.has_unpadded_value |= !is_padded && !text.is_empty();
+        if !text.is_empty() && (self.seen.kinds & TEXT == 0 || is_early) {
             self.seen.add(kind_of(text, has_decimal_commas), text, offset);
         }
+    }
+
+    /// The kinds of unpadded value that would change nothing here.
+    fn usual_kinds(&self) -> Kinds {
+        if self.has_unpadded_value { self.seen.kinds } else { 0 }
     }
 }
 
@@ -77,7 +78,8 @@ impl Rows {
     fn merge(&mut self, later: Self) {
         for (own, other) in self.columns.iter_mut().zip(&later.columns) {
             own.seen.merge(&other.seen, 0);
-            (own.filled, own.padded) = (own.filled + other.filled, own.padded + other.padded);
+            own.padded += other.padded;
+            own.has_unpadded_value |= other.has_unpadded_value;
         }
         self.count += later.count;
         self.has_quoted_line_break |= later.has_quoted_line_break;
@@ -185,6 +187,7 @@ impl<'a> Survey<'a> {
         let no_rows = || Rows { columns: vec![Column::default(); width], ..Rows::default() };
         let read = |block: Block, records: &mut Records| {
             let (mut rows, mut last_start) = (no_rows(), None);
+            let (mut usual, mut in_full_until) = (vec![], ROWS_IN_FULL);
             while records.advance() {
                 let (cells, offset) = (&records.cells[..], block.offset + records.start as u64);
                 if is_blank(cells) {
@@ -200,10 +203,19 @@ impl<'a> Survey<'a> {
                     rows.is_irregular = true;
                 }
                 for (column, cell) in rows.columns.iter_mut().zip(cells) {
-                    column.add(cell, offset, has_decimal_commas);
+                    column.add(cell, offset, has_decimal_commas, rows.count < ROWS_IN_FULL);
                     rows.is_irregular |= cell.is_quoted && cell.is_padded();
                 }
-                (rows.count, last_start) = (rows.count + 1, Some(records.start..records.end));
+                rows.count += 1;
+                if rows.count >= in_full_until {
+                    usual.clear();
+                    usual.extend(rows.columns.iter().map(Column::usual_kinds));
+                    match pass_usual_rows(records, &usual) {
+                        0 => in_full_until = rows.count + ROWS_IN_FULL,
+                        passed => rows.count += passed,
+                    }
+                }
+                last_start = Some(records.start..records.end);
             }
             rows.has_quoted_line_break = records.has_quoted_line_break;
             rows.last = last_start.and_then(|bytes| {
@@ -226,7 +238,7 @@ impl<'a> Survey<'a> {
     pub fn names(&self) -> Vec<String> {
         let columns = self.layout.names.iter().zip(&self.rows.columns);
         let count =
-            columns.clone().rposition(|(name, column)| !name.is_empty() || column.filled > 0);
+            columns.clone().rposition(|(name, column)| !name.is_empty() || column.seen.kinds != 0);
         let mut taken = std::collections::HashSet::new();
         let unique = |(at, (name, _)): (usize, (&String, _))| {
             let mut name = name.clone();
@@ -241,7 +253,8 @@ impl<'a> Survey<'a> {
     fn keeps_spaces(&self, column: &Column, data_type: &DataType) -> bool {
         *data_type == DataType::Utf8
             && !self.layout.has_padded_header
-            && (MOST_STRAY_SPACES + 1..column.filled).contains(&column.padded)
+            && column.padded > MOST_STRAY_SPACES
+            && column.has_unpadded_value
     }
 
     /// Whether Arrow's reader gives the right values of these types from the file itself.

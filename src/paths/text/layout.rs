@@ -8,7 +8,7 @@ use super::kinds::{MISSING, TEXT, kind_of};
 use super::records::Records;
 use super::source::Source;
 
-const SEPARATORS: [u8; 4] = *b",;\t|";
+pub const SEPARATORS: [u8; 4] = *b",;\t|";
 const LINES: usize = 200;
 /// A title or an export's details take no more lines than this.
 const MOST_LINES_ABOVE: usize = 30;

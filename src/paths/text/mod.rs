@@ -1,9 +1,10 @@
 //! Text files as people save them, made fit for Arrow's readers.
 //!
 //! Take `prices.csv`, in UTF-16 with a title and semicolons. `source` gives its text, and `layout`
-//! finds the separator and the header. `delimited` surveys all the rows, which `records` cuts, and
-//! `kinds` gives each column the type that fits them. Arrow could not read that file, so `delimited`
-//! writes a clean copy. A file that Arrow can read is left where it is. `json` and `shape` do the same.
+//! finds the separator and the header. `delimited` surveys all the rows, which `records` cuts or
+//! `usual` passes over, and `kinds` gives each column the type that fits them. Arrow could not read that
+//! file, so `delimited` writes a clean copy. A file that Arrow can read is left where it is. `json` and
+//! `shape` do the same.
 
 mod delimited;
 mod json;
@@ -12,6 +13,7 @@ mod layout;
 mod records;
 mod shape;
 pub mod source;
+mod usual;
 
 use std::collections::HashMap;
 use std::fs::File;

@@ -9,7 +9,7 @@ use crate::sampler::masks::Mask;
 use crate::sampler::vectorized;
 
 #[inline(always)]
-fn is_space(byte: &u8) -> bool {
+pub fn is_space(byte: &u8) -> bool {
     matches!(byte, b' ' | b'\t')
 }
 
@@ -75,10 +75,10 @@ vectorized! {
 }
 
 pub struct Records<'a> {
-    bytes: &'a [u8],
+    pub bytes: &'a [u8],
     /// The separators, quotes and line ends.
     marks: Mask,
-    separator: u8,
+    pub separator: u8,
     is_last: bool,
     /// Where the latest record starts, and where it ends.
     pub start: usize,
@@ -96,7 +96,7 @@ impl<'a> Records<'a> {
 
     /// The first mark at or after `from`, or the end.
     #[inline(always)]
-    fn next_mark(&self, mut from: usize) -> usize {
+    pub fn next_mark(&self, mut from: usize) -> usize {
         while let Some(word) = self.marks.get(from / 64) {
             match word >> (from % 64) {
                 0 => from = (from | 63) + 1,
@@ -108,7 +108,7 @@ impl<'a> Records<'a> {
 
     /// The place after the quote that closes the one at `open`.
     #[inline(always)]
-    fn after_quotes(&mut self, open: usize) -> Option<usize> {
+    pub fn after_quotes(&mut self, open: usize) -> Option<usize> {
         let mut at = open;
         loop {
             at = self.next_mark(at + 1);
@@ -118,6 +118,16 @@ impl<'a> Records<'a> {
                 byte => self.has_quoted_line_break |= byte != self.separator,
             }
         }
+    }
+
+    /// Where the next line that is not empty starts.
+    #[inline(always)]
+    pub fn next_start(&self) -> usize {
+        let mut at = self.end;
+        while let Some(b'\n' | b'\r') = self.bytes.get(at) {
+            at += 1;
+        }
+        at
     }
 
     /// Takes a record's cells up to its first quote. Gives where it ends, or else the next cell's start.
@@ -145,9 +155,7 @@ impl<'a> Records<'a> {
     /// where the unfinished one starts.
     #[inline(always)]
     pub fn advance(&mut self) -> bool {
-        while let Some(b'\n' | b'\r') = self.bytes.get(self.end) {
-            self.end += 1;
-        }
+        self.end = self.next_start();
         if self.end == self.bytes.len() {
             return false;
         }
