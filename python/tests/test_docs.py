@@ -66,7 +66,10 @@ def test_sql(visits, script):
     session.sql(f"CREATE TABLE daily AS {states}")
     statements = re.sub(r"--.*", "", script).split(";")
     for statement in filter(None, map(str.strip, statements)):
-        assert len(session.sql(statement)) > 0 or not statement.startswith("SELECT")
+        may_be_empty = re.search("SYSTEM|BERNOULLI", statement) or not statement.startswith(
+            "SELECT"
+        )
+        assert len(session.sql(statement)) > 0 or may_be_empty, statement
 
 
 @pytest.mark.parametrize("program", examples("python"))

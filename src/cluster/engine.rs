@@ -8,6 +8,7 @@ use std::sync::Arc;
 use ballista_core::JobId;
 use ballista_executor::execution_engine::{ExecutionEngine, QueryStageExecutor};
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
+use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::memory::MemorySourceConfig;
@@ -19,8 +20,11 @@ use datafusion::prelude::SessionConfig;
 pub struct Engine(pub Arc<dyn ExecutionEngine>);
 
 fn with_metrics(leaf: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
-    let schema = leaf.schema();
+    let mut schema = leaf.schema();
     let batches = if leaf.is::<PlaceholderRowExec>() {
+        // It has the columns of the aggregate that statistics answered, but nothing reads them.
+        let fields = schema.fields().iter().map(|field| Field::clone(field).with_nullable(true));
+        schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let columns =
             schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect();
         let one_row = RecordBatchOptions::new().with_row_count(Some(1));

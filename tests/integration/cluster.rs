@@ -299,7 +299,8 @@ async fn searches_give_the_single_process_result() {
     for ctx in [&local, &cluster.ctx] {
         query(ctx, &searches::create_table(&cluster.folder.path().join("t"))).await;
     }
-    for (sql, _) in searches::SEEDED {
+    let from_statistics = "SELECT count(*), max(id), 1 FROM t";
+    for sql in searches::SEEDED.map(|(sql, _)| sql).into_iter().chain([from_statistics]) {
         assert!(sorted(&cluster.ctx, sql).await == sorted(&local, sql).await, "{sql}");
     }
 }
