@@ -8,6 +8,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use ballista_core::JobId;
+use ballista_core::config::BALLISTA_ADAPTIVE_PLANNER_ENABLED;
 use ballista_core::execution_plans::{RangeShuffleReaderExec, ShuffleReaderExec};
 use ballista_core::serde::protobuf::{job_status, task_status};
 use ballista_scheduler::cluster::BallistaCluster;
@@ -15,12 +16,15 @@ use ballista_scheduler::scheduler_server::SchedulerServer;
 use ballista_scheduler::state::execution_graph::ExecutionGraph;
 use ballista_scheduler::state::execution_stage::ExecutionStage;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::empty::EmptyExec;
 use datafusion_proto::logical_plan::AsLogicalPlan;
 use datafusion_proto::physical_plan::AsExecutionPlan;
 
 const ROUND: Duration = Duration::from_millis(250);
 /// A query has no task to run for a moment between two stages.
 const STALL: Duration = Duration::from_secs(3);
+/// The planner drops an input that it knows to be empty, so few stages rightly read nothing.
+const MOST_EMPTY_STAGES: usize = 32;
 
 fn add_stages_read_by(plan: &dyn ExecutionPlan, stages: &mut HashSet<usize>) {
     stages.extend(plan.downcast_ref::<ShuffleReaderExec>().map(|reader| reader.stage_id));
@@ -47,6 +51,12 @@ fn has_lost_output(graph: &dyn ExecutionGraph, is_alive: impl Fn(&str) -> bool) 
     })
 }
 
+fn reads_nothing(plan: &dyn ExecutionPlan) -> bool {
+    let children = plan.children();
+    plan.is::<EmptyExec>()
+        || !children.is_empty() && children.into_iter().all(|child| reads_nothing(child.as_ref()))
+}
+
 /// Why a query must fail, once that has held for so long.
 fn trouble(
     graph: &dyn ExecutionGraph,
@@ -59,6 +69,15 @@ fn trouble(
             Duration::ZERO,
         ));
     }
+    // For an outer join it shuffles an empty side, finds it empty, drops the shuffle, and starts over.
+    if graph.stages().values().filter(|stage| reads_nothing(stage.plan())).count()
+        > MOST_EMPTY_STAGES
+    {
+        let cause = format!(
+            "Ballista cannot finish planning a join with an empty side: SET {BALLISTA_ADAPTIVE_PLANNER_ENABLED} = false"
+        );
+        return Some((cause, Duration::ZERO));
+    }
     if let Some(patience) = patience {
         let cause = format!(
             "the scheduler has had no executor for {} seconds: start one with `dfsample executor`",
@@ -70,7 +89,7 @@ fn trouble(
     let is_stalled = graph.available_tasks() == 0
         && graph.running_tasks().is_empty()
         && !graph.stages().values().any(is_ready);
-    let cause = "the query cannot go on, most likely because an executor was lost with output that it needs: run it again";
+    let cause = "the query cannot go on: if an executor was lost, run it again, and otherwise see the scheduler's log";
     is_stalled.then(|| (cause.into(), STALL))
 }
 

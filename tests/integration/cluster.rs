@@ -303,4 +303,20 @@ async fn searches_give_the_single_process_result() {
     for sql in searches::SEEDED.map(|(sql, _)| sql).into_iter().chain([from_statistics]) {
         assert!(sorted(&cluster.ctx, sql).await == sorted(&local, sql).await, "{sql}");
     }
+    for limit in ["", "LIMIT 7"] {
+        let sample = "t TABLESAMPLE BERNOULLI (1) REPEATABLE (1)";
+        let sql = format!("SELECT day, g, id FROM {sample} ORDER BY g, day DESC, id {limit}");
+        assert!(text(&cluster.ctx, &sql).await == text(&local, &sql).await, "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_outer_join_with_an_empty_side_names_a_setting_that_lets_it_finish() {
+    let cluster = Cluster::start(1).await;
+    cluster.share(&session(), "t", "SELECT value AS id FROM range(1000)").await;
+    let sql = "SELECT count(*) FROM t TABLESAMPLE (10 ROWS) \
+        LEFT JOIN (SELECT id AS other FROM t WHERE id % 2 = 7) ON id = other";
+    let message = refusal(&cluster.ctx, sql).await;
+    query(&cluster.ctx, &message[message.find("SET ").expect(&message)..]).await;
+    assert_eq!(text(&cluster.ctx, sql).await, ["10"]);
 }

@@ -99,7 +99,15 @@ impl Options {
         std::fs::create_dir_all(&folder)
             .map_err(|cause| exec_datafusion_err!("cannot make {}: {cause}", folder.display()))?;
         let ended = self.run_in(&folder).await;
-        ended.and(std::fs::remove_dir_all(folder).map_err(Into::into))
+        // Tasks that are still running may add files meanwhile.
+        let removed = (0..10).fold(std::fs::remove_dir_all(&folder), |removed, _| {
+            removed.or_else(|_| std::fs::remove_dir_all(&folder))
+        });
+        ended.and(
+            removed.map_err(|cause| {
+                exec_datafusion_err!("cannot delete {}: {cause}", folder.display())
+            }),
+        )
     }
 
     async fn run_in(self, folder: &Path) -> Result<()> {
