@@ -44,7 +44,7 @@ class Result:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The rows as a new pandas frame. Those of a pandas frame keep its types and its index."""
-        return self.to_arrow().to_pandas()
+        return _pandas.as_frame(self.to_arrow())
 
     def to_polars(self) -> "polars.DataFrame":
         """The rows as a Polars frame."""

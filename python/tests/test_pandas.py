@@ -2,6 +2,7 @@
 
 import datafusion_sampling as dfs
 import pandas as pd
+import polars as pl
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -73,3 +74,22 @@ def test_a_column_with_no_arrow_type_is_named(frame):
 def test_sql_sees_a_named_index(frame):
     counts = dfs.sql("SELECT count(DISTINCT g) AS n FROM t", t=frame[["size", "at"]])
     assert counts.to_arrow().to_pylist() == [{"n": 3}]
+
+
+def test_nested_text_of_any_source_reaches_pandas():
+    columns = {
+        "words": [["a", None]],
+        "pair": pl.Series([[b"x", b"y"]], dtype=pl.Array(pl.Binary, 2)),
+        "record": [{"tags": ["t"]}],
+        "kind": pl.Series(["k"], dtype=pl.Categorical),
+        "text": ["word"],
+    }
+    query = (
+        "SELECT *, map([text], [text]) AS lookup, (SELECT distinct_sample(text, 1) FROM t) FROM t"
+    )
+    [[words, pair, record, kind, text, lookup, drawn]] = (
+        dfs.sql(query, t=pl.DataFrame(columns)).to_pandas().to_numpy()
+    )
+    assert (words[0], pd.isna(words[1]), list(pair)) == ("a", True, [b"x", b"y"])
+    assert (list(record["tags"]), kind, text) == (["t"], "k", "word")
+    assert (lookup, list(drawn)) == ([("word", "word")], ["word"])
