@@ -18,6 +18,7 @@
 mod clock;
 mod estimator;
 mod formula;
+mod repeats;
 mod sampler;
 mod scope;
 mod snapshot;

@@ -8,6 +8,7 @@ use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Result, exec_err};
 
 use super::clock::{Clock, check_order};
+use super::repeats::distinct;
 use super::snapshot::{SamplerSnapshot, damaged};
 use crate::columns::batches::{check_batch, pack, unpack, without_nulls};
 use crate::columns::layout::plain_type;
@@ -17,7 +18,7 @@ use crate::envelope::{Agreement, Sealed};
 use crate::sampler::random::{Generator, derive, generator};
 use crate::sampler::stream::any_window::AnyWindow;
 use crate::sampler::stream::time_window::TimeWindow;
-use crate::sampler::stream::words::{Numbering, Reader, Writer};
+use crate::sampler::stream::words::{Reader, Writer};
 use crate::sampler::stream::{Held, StreamAlgorithm};
 
 #[derive(Debug)]
@@ -73,10 +74,9 @@ fn slots_of(
     if !can_repeat {
         return slot_of(keys);
     }
-    let mut distinct = Numbering::default();
-    let numbers: Vec<_> = keys.into_iter().map(|key| distinct.number(key)).collect();
-    let slots = slot_of(distinct.keys)?;
-    Ok(numbers.into_iter().map(|number| slots[number as usize]).collect())
+    let (different, places) = distinct(&keys);
+    let slots = slot_of(different)?;
+    Ok(places.into_iter().map(|place| slots[place]).collect())
 }
 
 impl StreamSampler {

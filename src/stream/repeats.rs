@@ -1,0 +1,63 @@
+//! Finds the different rows among those that many draws hold.
+
+use crate::sampler::stream::words::Numbering;
+
+/// Past this many words of bitmap for each key, hashing the keys is cheaper.
+const MOST_WORDS_PER_KEY: usize = 16;
+
+/// The different keys, and each key's place among them. A key is a row, with its chunk in the high half.
+pub fn distinct(keys: &[u64]) -> (Vec<u64>, Vec<usize>) {
+    let parts = |key: u64| ((key >> 32) as usize, key as u32 as usize / 64);
+    // The bitmap has a run of words for each chunk, from `starts[chunk]` on.
+    let mut starts = vec![0; keys.iter().max().map_or(0, |key| parts(*key).0 + 1) + 1];
+    for (chunk, word) in keys.iter().copied().map(parts) {
+        starts[chunk + 1] = starts[chunk + 1].max(word + 1);
+    }
+    for chunk in 1..starts.len() {
+        starts[chunk] += starts[chunk - 1];
+    }
+    let length = starts[starts.len() - 1];
+    if length > MOST_WORDS_PER_KEY * keys.len() {
+        let mut numbering = Numbering::default();
+        let places = keys.iter().map(|key| numbering.number(*key) as usize).collect();
+        return (numbering.keys, places);
+    }
+    let word_of = |key: u64| starts[parts(key).0] + parts(key).1;
+    let (mut words, mut count) = (vec![0_u64; length], 0);
+    keys.iter().for_each(|key| words[word_of(*key)] |= 1 << (key % 64));
+    let before = |word: &u64| {
+        let before = count;
+        count += word.count_ones() as usize;
+        before
+    };
+    let before: Vec<_> = words.iter().map(before).collect();
+    let mut different = vec![0; count];
+    let place = |&key: &u64| {
+        let word = word_of(key);
+        let place = before[word] + (words[word] & !(u64::MAX << (key % 64))).count_ones() as usize;
+        different[place] = key;
+        place
+    };
+    let places = keys.iter().map(place).collect();
+    (different, places)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::sampler::random::derive;
+
+    #[test]
+    fn dense_and_sparse_keys_each_come_once_and_are_found_again() {
+        for case in 0..200 {
+            let (chunks, rows) = (1 + case % 5, [3, 200, 1 << 32][case as usize % 3]);
+            let key = |at| (derive(case, at / 2) % chunks) << 32 | (derive(!case, at / 2) % rows);
+            let keys: Vec<_> = (0..case).map(key).collect();
+            let (different, places) = distinct(&keys);
+            assert_eq!(different.len(), BTreeSet::from_iter(&keys).len());
+            assert_eq!(places.iter().map(|place| different[*place]).collect::<Vec<_>>(), keys);
+        }
+    }
+}
