@@ -15,7 +15,6 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 
 #[derive(Debug)]
-#[cfg_attr(not(any(feature = "paths", feature = "ballista")), expect(dead_code))]
 pub struct FileSet {
     /// It gives the store, the format and the columns, and is never listed.
     pub like: Arc<ListingTable>,

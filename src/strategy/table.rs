@@ -46,6 +46,7 @@ pub enum Reads {
     /// In one process, where the rows can be kept for the later reads.
     Again(Arc<SharedRows>),
     /// On a cluster, where each read has to draw the same rows by itself.
+    #[cfg_attr(not(feature = "ballista"), allow(dead_code))]
     AgainApart,
 }
 
