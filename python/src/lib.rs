@@ -29,6 +29,12 @@ mod _native {
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+    #[pymodule_init]
+    fn init(module: &Bound<PyModule>) -> PyResult<()> {
+        let before_exit = wrap_pyfunction!(crate::runtime::before_exit, module)?;
+        module.py().import("atexit")?.call_method1("register", (before_exit,)).map(drop)
+    }
+
     #[pyfunction]
     fn shell(py: Python, arguments: Vec<OsString>) -> u8 {
         py.detach(|| datafusion_sampling::shell::main(arguments))

@@ -1,8 +1,8 @@
 //! Work that runs without the interpreter's lock, and ends at Ctrl-C.
 
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{LazyLock, OnceLock};
-use std::time::Duration;
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::{Duration, Instant};
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
@@ -11,9 +11,12 @@ use tokio::runtime::{Builder, Runtime};
 /// DataFusion recurses over an expression, and an overflow would end the interpreter.
 const STACK_BYTES: usize = 64 << 20;
 const SIGNAL_CHECKS: Duration = Duration::from_millis(50);
+const LONGEST_EXIT: Duration = Duration::from_secs(2);
 
 /// The process that has the engine's threads.
 static OWNER: OnceLock<u32> = OnceLock::new();
+/// Each thread of [`run`] holds a copy.
+static RUNNING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
     Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()
 });
@@ -44,6 +47,7 @@ pub fn run<T: Send + 'static>(
         .map_err(|cause| PyRuntimeError::new_err(format!("cannot start a thread: {cause}")))?;
     let ((finish, finished), (_is_wanted, is_unwanted)) =
         (channel(), tokio::sync::oneshot::channel::<()>());
+    let running = Arc::clone(&RUNNING);
     let in_thread = move || {
         runtime.block_on(async {
             tokio::select! {
@@ -52,6 +56,7 @@ pub fn run<T: Send + 'static>(
                 result = work => drop(finish.send(result)),
             }
         });
+        drop(running);
     };
     std::thread::Builder::new().stack_size(STACK_BYTES).spawn(in_thread)?;
     py.detach(move || {
@@ -65,4 +70,21 @@ pub fn run<T: Send + 'static>(
             }
         }
     })
+}
+
+/// Waits for dropped work to let go of its Python sources. A thread that asks for the interpreter's
+/// lock once it is shutting down would abort the process.
+#[pyfunction]
+pub fn before_exit(py: Python) {
+    if OWNER.get() != Some(&std::process::id()) {
+        return;
+    }
+    let has_tasks =
+        || RUNTIME.as_ref().is_ok_and(|runtime| runtime.metrics().num_alive_tasks() > 0);
+    py.detach(|| {
+        let start = Instant::now();
+        while (Arc::strong_count(&RUNNING) > 1 || has_tasks()) && start.elapsed() < LONGEST_EXIT {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    });
 }

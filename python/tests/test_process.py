@@ -74,6 +74,26 @@ def test_ctrl_c_stops_a_query_and_leaves_the_session_working(python, call):
     assert process.returncode == 0
 
 
+def test_exit_waits_for_a_read_that_was_interrupted(python):
+    process = python("""
+        import signal, time
+        import datafusion_sampling as dfs, pyarrow as pa
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        batch = pa.record_batch({"n": [1]})
+        def batches():
+            signal.raise_signal(signal.SIGINT)
+            time.sleep(0.4)
+            print("read", flush=True)
+            yield batch
+        try:
+            dfs.sample(pa.RecordBatchReader.from_batches(batch.schema, batches()), 5)
+        except KeyboardInterrupt:
+            pass
+    """)
+    assert process.communicate(timeout=60) == ("read\n", "")
+    assert process.returncode == 0
+
+
 @pytest.mark.parametrize(("before", "answer"), [("pass", "1"), ("dfs.sql('SELECT 1')", "spawn")])
 def test_a_forked_child_works_or_says_why_not(python, before, answer):
     process = python(f"""
