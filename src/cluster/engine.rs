@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ballista_core::JobId;
 use ballista_core::execution_plans::{RangeShuffleReaderExec, ShuffleReaderExec};
 use ballista_executor::execution_engine::{ExecutionEngine, QueryStageExecutor};
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, new_null_array};
+use datafusion::arrow::array::new_null_array;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -15,6 +15,8 @@ use datafusion::physical_plan::placeholder_row::PlaceholderRowExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionConfig;
+
+use crate::scan::rows::batch_of;
 
 pub struct Engine(pub Arc<dyn ExecutionEngine>);
 
@@ -28,8 +30,7 @@ fn with_metrics(leaf: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn Exec
         schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         let columns =
             schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect();
-        let one_row = RecordBatchOptions::new().with_row_count(Some(1));
-        vec![RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &one_row)?]
+        vec![batch_of(Arc::clone(&schema), columns, 1)?]
     } else if leaf.is::<EmptyExec>() {
         vec![]
     } else {

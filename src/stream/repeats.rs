@@ -25,12 +25,11 @@ pub fn distinct(keys: &[u64]) -> (Vec<u64>, Vec<usize>) {
     let word_of = |key: u64| starts[parts(key).0] + parts(key).1;
     let (mut words, mut count) = (vec![0_u64; length], 0);
     keys.iter().for_each(|key| words[word_of(*key)] |= 1 << (key % 64));
-    let before = |word: &u64| {
-        let before = count;
+    let mut before = Vec::with_capacity(length);
+    for word in &words {
+        before.push(count);
         count += word.count_ones() as usize;
-        before
-    };
-    let before: Vec<_> = words.iter().map(before).collect();
+    }
     let mut different = vec![0; count];
     let place = |&key: &u64| {
         let word = word_of(key);

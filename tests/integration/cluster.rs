@@ -317,6 +317,6 @@ async fn an_outer_join_with_an_empty_side_names_a_setting_that_lets_it_finish() 
     let sql = "SELECT count(*) FROM t TABLESAMPLE (10 ROWS) \
         LEFT JOIN (SELECT id AS other FROM t WHERE id % 2 = 7) ON id = other";
     let message = refusal(&cluster.ctx, sql).await;
-    query(&cluster.ctx, &message[message.find("SET ").expect(&message)..]).await;
+    query(&cluster.ctx, &advice(&message, "SET ", &[])).await;
     assert_eq!(text(&cluster.ctx, sql).await, ["10"]);
 }
