@@ -1,81 +1,57 @@
 #!/usr/bin/env python3
-"""Times everyday samples of Parquet as four writers save it, and the cases where skipping is hard.
+"""Times everyday samples of Parquet as people save it, and the cases where skipping is hard.
 
-    pip install duckdb chdb polars pyarrow tpchgen-cli
-    benches/files.py path/to/dfsample [everyday | hard | http | NAME ...]
+    pip install duckdb chdb numpy polars pyarrow tpchgen-cli
+    benches/files.py path/to/dfsample [everyday | hard | NAME ...]
+
+An everyday sample is the first query of a new session, for each engine, on the file itself. So listing
+and footers are timed, and starting the process is not.
 
 Prints tables for docs/performance.md. Exits with 1 if skipping makes a sample too much slower.
 """
 
 import argparse
+import os
 import sys
 import tempfile
-import threading
-import time
+import timeit
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import chdb.session
 import duckdb
-import polars
-import pyarrow.dataset
+import numpy
 import pyarrow.parquet
-from peers import PATHS_OFF, PATHS_ON, Job, Shell, fastest_peer, lineitem, pick, race, table
+from peers import PATHS_OFF, PATHS_ON, Job, Shell, lineitem, naming, pick, race, table, times_in
+from slow_server import serving
+from tables import saved
 
 WRITERS = ("arrow-rs", "pyarrow", "DuckDB", "Polars")
+SHAPES = ("documents", "chats", "vectors", "events", "wide", "gzip", "version_2")
+MANY_FILES = ("small_files", "tenfold")
+# A cold file is dropped from the page cache before each run, and a remote one is served slowly.
+FAR = ("cold pyarrow", "remote arrow-rs", "remote pyarrow", "remote documents")
 MOST_OVER_PATHS_OFF = 1.15
-
-
-def copy_with_pyarrow(source: Path, target: Path, statistics: bool) -> None:
-    rows = pyarrow.dataset.dataset(source).to_table()
-    pyarrow.parquet.write_table(rows, target, write_statistics=statistics)
-
-
-def write(name: str, source: Path, target: Path) -> None:
-    """Each writer keeps its defaults."""
-    rows = duckdb.read_parquet(str(source))
-    if name in ("pyarrow", "no-statistics"):
-        copy_with_pyarrow(source, target, statistics=name == "pyarrow")
-    elif name == "DuckDB":
-        rows.write_parquet(str(target))
-    elif name == "Polars":
-        polars.scan_parquet(source).sink_parquet(target)
-    elif name == "Hive":
-        months = rows.project("*, 'm' || strftime(l_shipdate, '%Y%m') AS month")
-        months.write_parquet(str(target), partition_by=["month"])
-    elif name == "documents":
-        texts = "l_orderkey // 160 AS id, count(*) AS lines, string_agg(l_comment, ' ') AS text"
-        documents = rows.aggregate(texts, "id").order("id").to_arrow_table()
-        pyarrow.parquet.write_table(documents, target, row_group_size=10_000)
-    else:
-        one_huge = "CASE WHEN l_orderkey = 7000003 THEN 1e15 ELSE l_extendedprice END::double"
-        heavy_tail = "pow(1 + hash(l_orderkey, l_linenumber) % 1000000, -1.5)"
-        weights = rows.project(f"l_comment, {one_huge} AS one_huge, {heavy_tail} AS heavy_tail")
-        weights.write_parquet(str(target))
-
-
-def saved(name: str, source: Path) -> Path:
-    if name == "arrow-rs":
-        return source
-    target = source.with_name("hive" if name == "Hive" else f"{name.lower()}.parquet")
-    if not target.exists():
-        unfinished = target.with_name("unfinished")
-        write(name, source, unfinished)
-        unfinished.rename(target)
-    return target
+# A run that takes this many seconds is not repeated.
+LONG_RUN = 2.0
 
 
 @dataclass(frozen=True)
 class Everyday:
     job: Job
     tables: tuple[str, ...] = ("arrow-rs",)
+    # DuckDB can also fetch this many row numbers that were drawn beforehand.
+    row_numbers: int = 0
 
 
 def some_rows(size: int, condition: str = "") -> Job:
-    source = f"(SELECT * FROM t WHERE {condition})" if condition else "t"
+    where = f"WHERE {condition}" if condition else ""
+    source = f"(SELECT * FROM t {where})" if condition else "t"
     recipes = {
         "DuckDB": f"SELECT * FROM {source} USING SAMPLE {size} ROWS",
-        "ClickHouse": f"SELECT * FROM {source} ORDER BY rand() LIMIT {size}",
+        "ClickHouse": f"SELECT * FROM t {where} ORDER BY rand() LIMIT {size}",
     }
     return Job(f"SELECT * FROM {source} TABLESAMPLE ({size} ROWS)", None, recipes)
 
@@ -98,15 +74,35 @@ WEIGHTED = "SELECT * FROM sample_rows(t, 100, weight => l_extendedprice)"
 WEIGHTED_TEXT = "SELECT weighted_sample(l_comment, l_extendedprice, 100) FROM t"
 FEW = "SELECT distinct_sample(l_shipdate, 100) FROM t"
 DATES = pick("l_shipdate", "t GROUP BY l_shipdate", 100)
+BY_MODE = "FROM t GROUP BY l_shipmode"
+STRATA = Job(
+    "SELECT * FROM sample_rows(t, 100, strata => l_shipmode)",
+    None,
+    {
+        "DuckDB": "SELECT unnest(min_by(line, random(), 100)) FROM t AS line GROUP BY l_shipmode",
+        "ClickHouse": "SELECT * FROM t WHERE _row_number IN "
+        f"(SELECT arrayJoin(groupArraySample(100)(_row_number)) {BY_MODE})",
+    },
+)
+GROUPED_TEXT = Job(
+    f"SELECT uniform_sample(l_comment, 10) {BY_MODE}",
+    None,
+    {
+        "DuckDB": f"SELECT min_by(l_comment, random(), 10) {BY_MODE}",
+        "ClickHouse": f"SELECT groupArraySample(10)(l_comment) {BY_MODE}",
+    },
+)
 EVERYDAY = {
-    "rows_100": Everyday(some_rows(100), (*WRITERS, "documents")),
-    "rows_1000": Everyday(some_rows(1000), WRITERS),
+    "rows_100": Everyday(some_rows(100), (*WRITERS, *SHAPES, *MANY_FILES, *FAR), 100),
+    "rows_1000": Everyday(some_rows(1000), WRITERS, 1000),
     "filtered": Everyday(some_rows(100, BY_AIR), WRITERS),
     "rare_filter": Everyday(some_rows(100, "l_suppkey % 1000 = 7")),
     "pruned_filter": Everyday(some_rows(100, "l_orderkey > 24000000")),
     "partition_filter": Everyday(some_rows(100, "month >= 'm199701'"), ("Hive",)),
     "weighted": Everyday(without_datafusion(WEIGHTED, race("*", 100)), WRITERS[:2]),
     "weighted_text": Everyday(without_datafusion(WEIGHTED_TEXT, race("l_comment", 100))),
+    "strata": Everyday(STRATA, ("pyarrow",)),
+    "grouped_text": Everyday(GROUPED_TEXT),
     "units": Everyday(Job("SELECT * FROM sample_rows(t, 20, unit => l_orderkey)", None, UNITS)),
     "few_values": Everyday(without_datafusion(FEW, DATES), WRITERS[:2]),
 }
@@ -137,15 +133,73 @@ HARD = [
 ]
 
 
+def in_duckdb(sql: str) -> float:
+    with duckdb.connect(config={"autoinstall_known_extensions": False}) as session:
+        session.execute("SET enable_progress_bar = false")
+        return timeit.timeit(lambda: session.sql(sql).to_arrow_table(), number=1)
+
+
+def in_clickhouse(sql: str) -> float:
+    with chdb.session.Session() as session:
+        return timeit.timeit(lambda: session.query(sql, "Null"), number=1)
+
+
+def by_row_numbers(file: Path, count: int) -> float:
+    rows = pyarrow.parquet.read_metadata(file).num_rows
+    numbers = ", ".join(map(str, numpy.random.default_rng().choice(rows, count, replace=False)))
+    return in_duckdb(f"SELECT * FROM '{file}' WHERE file_row_number IN ({numbers})")
+
+
+def cache(path: Path, is_cold: bool) -> None:
+    """Puts a table's files in the page cache, or takes them out."""
+    for name in path.rglob("*.parquet") if path.is_dir() else [path]:
+        with name.open("rb", buffering=0) as file:
+            if is_cold:
+                os.fsync(file.fileno())
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            while not is_cold and file.read(1 << 24):
+                pass
+
+
+def first_query(work: Everyday, name: str, binary: Path, source: Path, runs: int) -> list[str]:
+    """Our seconds, the fastest peer's, and the speed-up. The engines take turns."""
+    place, _, writer = name.rpartition(" ")
+    path, job = saved(writer, source), work.job
+    files = f"{path}/{'*/' if writer == 'Hive' else ''}*.parquet" if path.is_dir() else str(path)
+    with ExitStack() as stack:
+        if place == "remote":
+            files = stack.enter_context(serving(path)).url
+        in_files = f"url('{files}', Parquet)" if place == "remote" else f"file('{files}')"
+        ours = [str(binary), "--maxrows", "0", "-c", naming(f"'{files}'", job.sql)]
+        engines: dict[str, Callable[[], float]] = {
+            "ours": lambda: times_in(ours)[0],
+            "ClickHouse": lambda: in_clickhouse(naming(in_files, job.recipes["ClickHouse"])),
+        }
+        # DuckDB reads HTTP only with an extension that it would have to download.
+        if place != "remote":
+            engines["DuckDB"] = lambda: in_duckdb(naming(f"'{files}'", job.recipes["DuckDB"]))
+            if work.row_numbers and path.is_file():
+                engines["DuckDB by row numbers"] = lambda: by_row_numbers(path, work.row_numbers)
+        best: dict[str, float] = {}
+        cache(path, is_cold=False)
+        for _ in range(runs):
+            for engine, run in engines.items():
+                if best.get(engine, 0) < LONG_RUN:
+                    if place == "cold":
+                        cache(path, is_cold=True)
+                    best[engine] = min(run(), best.get(engine, float("inf")))
+    seconds = best.pop("ours")
+    peer = min(best, key=best.__getitem__)
+    return [f"{seconds:.3f}", f"{peer} {best[peer]:.2f}", f"{best[peer] / seconds:.1f}"]
+
+
 def everyday(names: list[str], binary: Path, source: Path, runs: int) -> None:
-    rows = []
-    for name in names:
-        for writer in EVERYDAY[name].tables:
-            job, shell = EVERYDAY[name].job, Shell(binary, saved(writer, source), runs)
-            (ours,), (peer, engine) = shell.seconds([job.sql]), fastest_peer(job, shell)
-            cells = [f"{ours:.3f}", f"{shell.megabytes(PATHS_ON, job.sql):.0f}"]
-            rows.append([name, writer, *cells, f"{engine} {peer:.2f}", f"{peer / ours:.1f}"])
-    table("job, file, seconds, MB read, faster peer, speed-up", rows)
+    rows = [
+        [name, writer, *first_query(EVERYDAY[name], writer, binary, source, runs)]
+        for name in names
+        for writer in EVERYDAY[name].tables
+    ]
+    table("job, file, seconds, fastest peer, speed-up", rows)
 
 
 def hard(binary: Path, source: Path, runs: int) -> bool:
@@ -159,65 +213,18 @@ def hard(binary: Path, source: Path, runs: int) -> bool:
     return worst <= MOST_OVER_PATHS_OFF
 
 
-def http(binary: Path, source: Path) -> None:
-    """One cold query of a server on this machine that waits 20 ms before each answer."""
-    size, answers = source.stat().st_size, list[int]()
-
-    class Slow(BaseHTTPRequestHandler):
-        protocol_version = "HTTP/1.1"
-        disable_nagle_algorithm = True
-
-        def send_head(self) -> range:
-            time.sleep(0.02)
-            asked = self.headers.get("Range")
-            low, _, high = (asked or "bytes=0-").removeprefix("bytes=").partition("-")
-            end = int(high) + 1 if high else size
-            wanted = range(size)[int(low) : end] if low else range(size)[-int(high) :]
-            self.send_response(206 if asked else 200)
-            self.send_header("Content-Length", str(len(wanted)))
-            self.send_header("Content-Range", f"bytes {wanted[0]}-{wanted[-1]}/{size}")
-            self.end_headers()
-            return wanted
-
-        def do_HEAD(self) -> None:
-            self.send_head()
-            answers.append(0)
-
-        def do_GET(self) -> None:
-            wanted = self.send_head()
-            answers.append(len(wanted))
-            with source.open("rb") as file:
-                self.connection.sendfile(file, wanted.start, len(wanted))
-
-        def log_request(self, code: int | str = "-", size: int | str = "-") -> None:
-            """Prints nothing."""
-
-    class Server(ThreadingHTTPServer):
-        request_queue_size = 512
-
-    with Server(("127.0.0.1", 0), Slow) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        shell = Shell(binary, f"http://127.0.0.1:{server.server_port}/t.parquet", 1)
-        _, seconds = shell.elapsed([EVERYDAY["rows_100"].job.sql])
-        server.shutdown()
-    share = sum(answers) / size
-    print(f"100 rows over HTTP: {seconds:.2f} s, {len(answers)} requests, {share:.0%} of the bytes")
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description="Times samples of Parquet files.")
     parser.add_argument("binary", type=Path, help="a release build of dfsample")
-    parser.add_argument("names", nargs="*", default=["everyday", "hard", "http"])
+    parser.add_argument("names", nargs="*", default=["everyday", "hard"])
     parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir(), "tpch"))
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=4)
     options = parser.parse_args()
-    if unknown := set(options.names) - {"everyday", "hard", "http", *EVERYDAY}:
+    if unknown := set(options.names) - {"everyday", "hard", *EVERYDAY}:
         parser.error(f"unknown names: {', '.join(sorted(unknown))}")
     source = lineitem(options.folder, 5)
     names = [name for name in EVERYDAY if {name, "everyday"} & set(options.names)]
     everyday(names, options.binary, source, options.runs)
-    if "http" in options.names:
-        http(options.binary, source)
     return int("hard" in options.names and not hard(options.binary, source, options.runs))
 
 

@@ -20,8 +20,8 @@ import datafusion_sampling as dfs
 import numpy
 import pandas
 import polars
-from files import saved
 from peers import Shell, lineitem, table
+from tables import saved
 
 ROWS = 10_000_000
 MOST_OVER_SHELL = 1.1

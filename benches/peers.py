@@ -4,7 +4,8 @@
     pip install duckdb chdb polars tpchgen-cli
     benches/peers.py path/to/dfsample [NAME ...]
 
-Prints the tables of docs/performance.md. Each time is the best of several warm runs.
+Prints the tables of docs/performance.md. Each time is the best of several warm runs, and
+each peer reads the file itself.
 """
 
 import argparse
@@ -115,7 +116,7 @@ JOBS = {
         {
             "DataFusion": f"SELECT approx_distinct(l_partkey) {LATE_LINES}",
             "DuckDB": f"SELECT approx_count_distinct(l_partkey) {LATE_LINES}",
-            "ClickHouse": f"SELECT uniq(l_partkey) {LATE_LINES}",
+            "ClickHouse": "SELECT uniqIf(l_partkey, l_linenumber > 3) FROM t",
         },
     ),
     "grouped_uniform": grouped_job(
@@ -135,22 +136,31 @@ JOBS = {
 }
 
 
+def naming(files: str, sql: str) -> str:
+    """The query over the files themselves. A view would keep ClickHouse from reading lazily."""
+    return re.sub(r"(?<=FROM )t\b|(?<=sample_rows\()t\b", lambda _: files, sql)
+
+
+def times_in(command: list[str]) -> list[float]:
+    """The seconds that the shell gives for each of its statements."""
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return [max(float(time), 0.001) for time in re.findall(r"^Elapsed (\S+)", output, re.MULTILINE)]
+
+
 @dataclass(frozen=True)
 class Shell:
     binary: Path
     table: Path | str
     runs: int
 
-    def output(self, statements: list[str]) -> str:
+    def command(self, statements: list[str]) -> list[str]:
         location = f"{self.table}/" if Path(self.table).is_dir() else self.table
         create = f"CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{location}'"
-        command = [str(self.binary), "-c", create, *statements]
-        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        return [str(self.binary), "-c", create, *statements]
 
     def elapsed(self, statements: list[str]) -> list[float]:
         """Each statement's seconds, after those of the one that opens the table."""
-        times = re.findall(r"^Elapsed (\S+)", self.output(statements), re.MULTILINE)
-        return [max(float(time), 0.001) for time in times]
+        return times_in(self.command(statements))
 
     def seconds(self, statements: list[str], runs: int | None = None) -> list[float]:
         """The statements take turns in one process, and the first turn only warms the caches."""
@@ -159,7 +169,7 @@ class Shell:
         return [min(times[1 + count + turn :: count]) for turn in range(count)]
 
     def megabytes(self, setting: str, sql: str) -> float:
-        plan = self.output([setting, f"EXPLAIN ANALYZE {sql}"])
+        plan = subprocess.check_output(self.command([setting, f"EXPLAIN ANALYZE {sql}"]), text=True)
         scale = {"": 1e-6, "K": 1e-3, "M": 1.0, "B": 1e3}
         sizes = re.findall(r"bytes_scanned=([\d.]+) ?([KMB]?)", plan)
         return sum(float(size) * scale[unit] for size, unit in sizes)
@@ -172,12 +182,12 @@ def fastest_peer(job: Job, shell: Shell) -> tuple[float, str]:
     times = {}
     if "DataFusion" in job.recipes:
         times["DataFusion"] = shell.seconds([job.recipes["DataFusion"]], 1)[0]
-    files = f"{shell.table}/*/*.parquet" if Path(shell.table).is_dir() else shell.table
     with duckdb.connect() as duck, chdb.session.Session() as clickhouse:
-        duck.execute(f"CREATE VIEW t AS SELECT * FROM read_parquet('{files}')")
-        times["DuckDB"] = best(lambda: duck.execute(job.recipes["DuckDB"]).fetchall())
-        clickhouse.query(f"CREATE OR REPLACE VIEW t AS SELECT * FROM file('{files}')")
-        times["ClickHouse"] = best(lambda: clickhouse.query(job.recipes["ClickHouse"]))
+        duck.execute("SET enable_progress_bar = false")
+        in_duckdb = naming(f"'{shell.table}'", job.recipes["DuckDB"])
+        times["DuckDB"] = best(lambda: duck.execute(in_duckdb).fetchall())
+        in_clickhouse = naming(f"file('{shell.table}')", job.recipes["ClickHouse"])
+        times["ClickHouse"] = best(lambda: clickhouse.query(in_clickhouse))
     if frame := job.frame:
         times["Polars"] = best(lambda: frame(polars.scan_parquet(shell.table)).collect())
     return min((time, name) for name, time in times.items())

@@ -16,12 +16,6 @@ impl Default for SamplingOptions {
     }
 }
 
-impl SamplingOptions {
-    pub fn without_pushdown() -> Self {
-        Self { pushdown: false }
-    }
-}
-
 impl ConfigExtension for SamplingOptions {
     const PREFIX: &'static str = "sampling";
 }
@@ -57,7 +51,7 @@ impl ExtensionOptions for SamplingOptions {
         vec![ConfigEntry {
             key: "sampling.pushdown".into(),
             value: Some(self.pushdown.to_string()),
-            description: "Whether samples of Parquet files skip the row groups and pages that they do not need.",
+            description: "Whether samples of Parquet files skip the row groups and pages that they do not need. If not, no statistics are believed either.",
         }]
     }
 }

@@ -8,10 +8,12 @@ use datafusion::prelude::SessionContext;
 
 use crate::functions::calls::mention::NoteMentions;
 use crate::functions::{aggregate_functions, scalar_functions};
+use crate::guards::atomic::ChangeAtomically;
 use crate::guards::changes::KeepFalseCondition;
 use crate::options::SamplingOptions;
 use crate::strategy::narrow::NarrowAggregates;
-use crate::strategy::rules::{BeforeOptimizing, PlanDraws};
+use crate::strategy::prepare::{HidePrepared, RevealPrepared};
+use crate::strategy::rules::PlanDraws;
 use crate::syntax::form::{FORMS, SAMPLE_ROWS};
 use crate::syntax::lookup::TableLookup;
 use crate::syntax::sql::SamplePlanner;
@@ -26,10 +28,12 @@ pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
         // A session can only add rules at the end, and one of ours must come first.
         let existing = ctx.state().optimizers().to_vec();
         existing.iter().for_each(|rule| _ = ctx.remove_optimizer_rule(rule.name()));
-        ctx.add_optimizer_rule(Arc::new(BeforeOptimizing));
+        ctx.add_optimizer_rule(Arc::new(HidePrepared));
         existing.into_iter().for_each(|rule| ctx.add_optimizer_rule(rule));
         ctx.add_optimizer_rule(Arc::new(NarrowAggregates));
         ctx.add_optimizer_rule(Arc::new(KeepFalseCondition));
+        ctx.add_optimizer_rule(Arc::new(ChangeAtomically));
+        ctx.add_optimizer_rule(Arc::new(RevealPrepared));
     }
     Ok(())
 }

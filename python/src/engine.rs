@@ -6,12 +6,13 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 use datafusion::common::{Result, TableReference, plan_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement};
 use datafusion::physical_plan::collect_partitioned;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_sampling::paths::{Paths, Watch, execute, may_read_again, statements};
+use datafusion_sampling::paths::{Paths, Watch, may_read_again, statements, with_checked_scans};
 use datafusion_sampling::shell::parse_bytes;
 use datafusion_sampling::{check_sql, register_all};
 use pyo3::prelude::*;
@@ -80,7 +81,7 @@ impl Session {
                 with_own_streams(self.paths.plan(&self.ctx, statement, watch).await?.plan).await?;
             // A statement that was interrupted while it was planned ends here, before it has any effect.
             tokio::task::yield_now().await;
-            let plan = execute(&self.ctx, plan).await?.create_physical_plan().await?;
+            let plan = self.paths.execute(&self.ctx, plan, watch).await?;
             let schema = plan.schema();
             last = Some(Rows {
                 schema,
@@ -146,8 +147,10 @@ impl Engine {
         // pyarrow and pandas can do little with string views.
         config.options_mut().execution.parquet.schema_force_view_types = false;
         config.options_mut().sql_parser.map_string_types_to_utf8view = false;
-        let mut ctx =
-            SessionContext::new_with_config_rt(config, runtime.build_arc().map_err(raised)?);
+        let state = SessionStateBuilder::new_with_default_features().with_config(config);
+        let state =
+            with_checked_scans(state.with_runtime_env(runtime.build_arc().map_err(raised)?));
+        let mut ctx = SessionContext::new_with_state(state.build());
         register_all(&mut ctx).map_err(raised)?;
         Ok(Self(ManuallyDrop::new(Some(Session { ctx, paths: Paths::default() }))))
     }

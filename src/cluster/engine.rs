@@ -1,4 +1,4 @@
-//! Mends a task's plan where Ballista would fail to run it.
+//! Mends a task's plan where Ballista would fail to run it, or would believe a false footer.
 
 use std::sync::Arc;
 
@@ -16,6 +16,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionConfig;
 
+use crate::parquet::checked_scan::check_readers;
 use crate::scan::rows::batch_of;
 
 pub struct Engine(pub Arc<dyn ExecutionEngine>);
@@ -71,6 +72,7 @@ impl ExecutionEngine for Engine {
         config: &SessionConfig,
     ) -> Result<Arc<dyn QueryStageExecutor>> {
         let plan = plan.transform_up(with_metrics)?.data.transform_up(with_dictionaries)?.data;
+        let plan = check_readers(plan, config.options())?;
         self.0.create_query_stage_exec(job, stage, task, partitions, plan, work_dir, config)
     }
 }

@@ -8,54 +8,20 @@ use datafusion::common::{Result, TableReference};
 use datafusion::datasource::file_format::FileFormatFactory;
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{
-    AggregateUDF, Expr, Extension, HigherOrderUDF, LogicalPlan, ScalarUDF, WindowUDF,
+    AggregateUDF, Extension, HigherOrderUDF, LogicalPlan, ScalarUDF, WindowUDF,
 };
 use datafusion_proto::bytes::{
     logical_plan_from_bytes_with_extension_codec, logical_plan_to_bytes_with_extension_codec,
 };
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
-use datafusion_proto::logical_plan::from_proto::parse_expr;
-use datafusion_proto::logical_plan::to_proto::serialize_expr;
-use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
+use super::sample_messages::RowsMessage;
 use super::scan_messages::damaged;
 use super::{MAGIC, file_set};
 use crate::functions::identity::Identity;
 use crate::scan::file_set::FileSet;
 use crate::strategy::table::{Reads, Request, SampledTable};
-use crate::syntax::sample::{Method, Sample};
-
-const METHODS: [Method; 6] = [
-    Method::Function,
-    Method::Rows,
-    Method::Bernoulli,
-    Method::System,
-    Method::Fraction,
-    Method::Split,
-];
-
-#[derive(Clone, PartialEq, Message)]
-struct RowsMessage {
-    #[prost(uint32, tag = "1")]
-    method: u32,
-    #[prost(message, required, tag = "2")]
-    quantity: LogicalExprNode,
-    #[prost(message, optional, tag = "3")]
-    seed: Option<LogicalExprNode>,
-    #[prost(message, optional, tag = "4")]
-    weight: Option<LogicalExprNode>,
-    #[prost(message, optional, tag = "5")]
-    unit: Option<LogicalExprNode>,
-    #[prost(message, optional, tag = "6")]
-    row_id: Option<LogicalExprNode>,
-    #[prost(message, repeated, tag = "7")]
-    strata: Vec<LogicalExprNode>,
-    #[prost(bool, tag = "8")]
-    with_replacement: bool,
-    #[prost(string, optional, tag = "9")]
-    added_column: Option<String>,
-}
 
 /// Has `rows` for a sample of rows.
 #[derive(Clone, PartialEq, Message)]
@@ -82,27 +48,10 @@ impl Codec {
             read_again: !matches!(table.reads, Reads::Once),
             ..Default::default()
         };
-        let expr = |expr: &Expr| -> Result<_> { Ok(serialize_expr(expr, self)?) };
         Ok(match table.request.clone() {
             Request::Whole { fresh_seed } => TableMessage { is_whole: true, fresh_seed, ..base },
             Request::Rows { sample, fresh_seed } => {
-                let [seed, weight, unit, row_id] =
-                    [&sample.seed, &sample.weight, &sample.unit, &sample.row_id]
-                        .map(|option| option.as_ref().map(expr).transpose());
-                let rows = RowsMessage {
-                    method: METHODS
-                        .iter()
-                        .position(|method| *method == sample.method)
-                        .unwrap_or_default() as u32,
-                    quantity: expr(&sample.quantity)?,
-                    seed: seed?,
-                    weight: weight?,
-                    unit: unit?,
-                    row_id: row_id?,
-                    strata: sample.strata.iter().map(expr).collect::<Result<_>>()?,
-                    with_replacement: sample.with_replacement,
-                    added_column: sample.added_column,
-                };
+                let rows = RowsMessage::of(&sample, self)?;
                 TableMessage { rows: Some(Box::new(rows)), fresh_seed, ..base }
             }
             Request::Aggregates { fresh_seed } => TableMessage { fresh_seed, ..base },
@@ -111,27 +60,8 @@ impl Codec {
 
     fn decode(&self, message: TableMessage, ctx: &TaskContext) -> Result<SampledTable> {
         let TableMessage { source, fresh_seed, rows, is_whole, read_again } = message;
-        let expr = |node: &LogicalExprNode| -> Result<_> { Ok(parse_expr(node, ctx, self)?) };
         let request = match rows {
-            Some(rows) => {
-                let [seed, weight, unit, row_id] =
-                    [&rows.seed, &rows.weight, &rows.unit, &rows.row_id]
-                        .map(|option| option.as_ref().map(expr).transpose());
-                let sample = Sample {
-                    method: *METHODS
-                        .get(rows.method as usize)
-                        .ok_or_else(|| damaged("unknown method"))?,
-                    quantity: expr(&rows.quantity)?,
-                    seed: seed?,
-                    weight: weight?,
-                    unit: unit?,
-                    row_id: row_id?,
-                    strata: rows.strata.iter().map(expr).collect::<Result<_>>()?,
-                    with_replacement: rows.with_replacement,
-                    added_column: rows.added_column,
-                };
-                Request::Rows { sample: Box::new(sample), fresh_seed }
-            }
+            Some(rows) => Request::Rows { sample: Box::new(rows.sample(ctx, self)?), fresh_seed },
             None if is_whole => Request::Whole { fresh_seed },
             None => Request::Aggregates { fresh_seed },
         };

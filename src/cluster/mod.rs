@@ -24,6 +24,7 @@ use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 
 use crate::functions::{aggregate_functions, scalar_functions};
 use crate::options::SamplingOptions;
+use crate::parquet::checked_scan::with_checked_scans;
 use crate::register::{register_all, register_functions};
 use crate::strategy::narrow::NarrowAggregates;
 
@@ -33,7 +34,9 @@ mod file_set;
 mod hint;
 mod logical_codec;
 mod physical_codec;
+mod planner;
 mod quota_messages;
+mod sample_messages;
 mod scan_messages;
 mod supervise;
 
@@ -97,9 +100,10 @@ pub fn configure_scheduler(config: SchedulerConfig) -> SchedulerConfig {
             let mut state = build_session(config)?;
             register_functions(&mut state)?;
             // The aggregates inside a sample are optimized here, and not by the client.
-            let id = state.session_id().to_owned();
-            Ok(SessionStateBuilder::from(state)
+            let (id, planner) = (state.session_id().to_owned(), Arc::clone(state.query_planner()));
+            Ok(with_checked_scans(SessionStateBuilder::from(state))
                 .with_session_id(id)
+                .with_query_planner(Arc::new(planner::CheckingPlanner(planner)))
                 .with_optimizer_rule(Arc::new(NarrowAggregates))
                 .build())
         })),

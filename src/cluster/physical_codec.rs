@@ -12,6 +12,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr_common::physical_expr::proto_decode::PhysicalExprDecodeCtx;
 use datafusion::physical_expr_common::physical_expr::proto_encode::PhysicalExprEncodeCtx;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion_proto::logical_plan::DefaultLogicalExtensionCodec;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use datafusion_proto::protobuf::Schema;
 use prost::Message;
@@ -19,13 +20,16 @@ use prost::Message;
 use super::MAGIC;
 use super::logical_codec::{delegate, delegate_functions};
 use super::quota_messages::DealingMessage;
+use super::sample_messages::RowsMessage;
 use super::scan_messages::{CoinMessage, Decoder, Encoder, ScanMessage, damaged};
 use crate::functions::identity::Identity;
 use crate::quota::exec::QuotaExec;
 use crate::scan::exec::PlacedScanExec;
 use crate::scan::sample_exec::{SampleExec, Summary};
+use crate::strategy::rows::spooled::SpooledExec;
 
-/// Has `scan` for a `PlacedScanExec`, `dealing` for a `QuotaExec`, and the rest for a `SampleExec`.
+/// Has `scan` for a `PlacedScanExec`, `dealing` for a `QuotaExec`, `spooled` and `columns` for a
+/// `SpooledExec`, and the rest for a `SampleExec`.
 #[derive(Clone, PartialEq, Message)]
 struct NodeMessage {
     #[prost(message, required, tag = "1")]
@@ -43,6 +47,12 @@ struct NodeMessage {
     coin: Option<CoinMessage>,
     #[prost(message, optional, tag = "7")]
     dealing: Option<DealingMessage>,
+    #[prost(string, optional, tag = "8")]
+    blamed: Option<String>,
+    #[prost(message, optional, boxed, tag = "9")]
+    spooled: Option<Box<RowsMessage>>,
+    #[prost(uint64, repeated, tag = "10")]
+    columns: Vec<u64>,
 }
 
 #[derive(Debug)]
@@ -54,10 +64,15 @@ impl Codec {
             Ok(NodeMessage { schema: node.schema().as_ref().try_into()?, ..Default::default() })
         };
         if let Some(node) = node.downcast_ref::<SampleExec>() {
-            let Summary { sample, path, expected_rows, coin } = node.summary.clone();
+            let Summary { sample, path, expected_rows, coin, blamed } = node.summary.clone();
             let (expected_rows, coin) =
                 (expected_rows.map(|rows| rows as u64), coin.map(Into::into));
-            return Ok(Some(NodeMessage { sample, path, expected_rows, coin, ..base()? }));
+            return Ok(Some(NodeMessage { sample, path, expected_rows, coin, blamed, ..base()? }));
+        }
+        if let Some(SpooledExec { sample, columns, .. }) = node.downcast_ref() {
+            let spooled = Some(RowsMessage::of(sample, &DefaultLogicalExtensionCodec {})?.into());
+            let columns = columns.iter().map(|column| *column as u64).collect();
+            return Ok(Some(NodeMessage { spooled, columns, ..base()? }));
         }
         if let Some(QuotaExec { dealing, .. }) = node.downcast_ref() {
             return Ok(Some(NodeMessage { dealing: Some(dealing.clone().into()), ..base()? }));
@@ -80,13 +95,16 @@ impl Codec {
         }
         let (schema, coin) =
             (Arc::new((&message.schema).try_into()?), message.coin.map(Into::into));
+        if let Some(spooled) = message.spooled {
+            let sample = spooled.sample(ctx, &DefaultLogicalExtensionCodec {})?;
+            let columns = message.columns.into_iter().map(|column| column as usize).collect();
+            return Ok(SpooledExec::new(input, sample, columns, schema));
+        }
         let Some(scan) = message.scan else {
-            let expected_rows = message.expected_rows.map(|rows| rows as usize);
-            return Ok(SampleExec::new(
-                input,
-                schema,
-                Summary { sample: message.sample, path: message.path, expected_rows, coin },
-            ));
+            let NodeMessage { sample, path, expected_rows, blamed, .. } = message;
+            let expected_rows = expected_rows.map(|rows| rows as usize);
+            let summary = Summary { sample, path, expected_rows, coin, blamed };
+            return Ok(SampleExec::new(input, schema, summary));
         };
         let scan = ScanMessage::decode(&zstd::decode_all(&scan[..]).map_err(damaged)?[..])
             .map_err(damaged)?;

@@ -168,6 +168,8 @@ pub struct ScanMessage {
     shares: Vec<u64>,
     #[prost(bool, tag = "8")]
     skips: bool,
+    #[prost(uint64, repeated, tag = "9")]
+    bounded: Vec<u64>,
     /// `None` picks every row.
     #[prost(oneof = "PickMessage", tags = "10, 11, 12, 13, 14, 15, 16")]
     pick: Option<PickMessage>,
@@ -262,6 +264,7 @@ impl Encoder<'_> {
             output: plan.output.iter().map(column).collect(),
             shares: plan.shares.clone(),
             skips: plan.skips,
+            bounded: plan.stored.bounded.iter().map(|column| *column as u64).collect(),
             pick: self.pick(&plan.pick)?,
         })
     }
@@ -359,6 +362,7 @@ impl<'a> Decoder<'a> {
                 blocks: message.blocks.into_iter().map(block).collect(),
                 is_local: message.is_local,
                 pruning: decoder.exprs(&message.pruning)?.pop(),
+                bounded: message.bounded.into_iter().map(|column| column as usize).collect(),
             }),
             pick: message.pick.map_or(Ok(Pick::All), |pick| decoder.pick(pick))?,
             read: message.read.into(),

@@ -6,3 +6,4 @@ pub(crate) mod layout;
 pub(crate) mod numbers;
 pub(crate) mod store;
 pub(crate) mod times;
+pub(crate) mod widening;

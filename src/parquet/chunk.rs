@@ -179,10 +179,10 @@ impl<'a> Chunk<'a> {
     }
 
     fn extent(&self, page: &Page) -> Result<Extent> {
-        require(
-            page.plain_bytes <= self.max_page_bytes,
-            "a page claims to be larger than its column",
-        )?;
+        // Old versions of DuckDB give every chunk's size as 0.
+        if page.plain_bytes > self.max_page_bytes {
+            return Err(Fault::Declined);
+        }
         let Page { start, stored_bytes, plain_bytes, .. } = *page;
         Ok(Extent { codec: self.codec, start, stored_bytes, plain_bytes })
     }

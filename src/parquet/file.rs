@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use datafusion::arrow::compute::concat_batches;
-use datafusion::common::{Result, exec_datafusion_err, exec_err, internal_datafusion_err};
+use datafusion::common::{
+    DataFusionError, Result, exec_datafusion_err, exec_err, internal_datafusion_err,
+};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
 use datafusion::datasource::source::DataSource;
@@ -30,7 +32,9 @@ use super::footers::{
 };
 use super::pick::{Picked, clear_used, pick, pick_dictionary, uses_only_dictionary};
 use super::prune::{Pruner, Selected};
-use super::view::{Backing, View, some_row_groups};
+use super::ranges::StatedRanges;
+use super::view::{Backing, View, footer_like, some_row_groups, with_keys_for};
+use crate::columns::widening::has_narrow_keys;
 
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 /// Some rows of one row group: its index, and ascending rows within it.
@@ -66,22 +70,37 @@ pub struct OpenFile {
     file: PartitionedFile,
     pub footer: Arc<ParquetMetaData>,
     pruner: Option<Pruner>,
+    stated: Vec<StatedRanges>,
 }
 
 impl OpenFile {
-    /// `filter` is for [`Self::prune`].
+    /// `filter` is for [`Self::prune`], and the `bounded` columns for [`Self::check_ranges`].
     pub async fn open(
         files: Arc<Files>,
         file: PartitionedFile,
         filter: Option<&Arc<dyn PhysicalExpr>>,
+        bounded: &[usize],
         with_page_index: bool,
     ) -> Result<Self> {
         let footer =
             read_footer(&files.blank, &files.context.runtime_env(), &file, with_page_index).await?;
+        let footer = with_keys_for(files.blank.file_schema(), footer);
         // A filter that does not fit the file prunes nothing, and fails where it is applied.
         let pruner =
             filter.and_then(|filter| Pruner::new(filter, &files.blank, &file, &footer).ok());
-        Ok(Self { files, file, footer, pruner })
+        let stated = |column: &usize| StatedRanges::of(&footer, files.blank.file_schema(), *column);
+        let stated = bounded.iter().filter_map(stated).collect();
+        Ok(Self { files, file, footer, pruner, stated })
+    }
+
+    /// Fails if these `rows` of a row group have a value outside its stated range.
+    pub fn check_ranges(&self, group: usize, rows: &RecordBatch) -> Result<()> {
+        self.stated.iter().try_for_each(|ranges| ranges.check(group, rows))
+    }
+
+    /// Whether the categories of several row groups may be too many for one batch.
+    pub fn has_narrow_keys(&self) -> bool {
+        has_narrow_keys(self.files.blank.file_schema())
     }
 
     fn view(&self, footer: Arc<ParquetMetaData>) -> Result<View> {
@@ -97,7 +116,7 @@ impl OpenFile {
     pub async fn prune(&self, groups: &[usize]) -> Result<Option<Vec<Selected>>> {
         let Some(pruner) = &self.pruner else { return Ok(None) };
         let reader = || self.view(Arc::clone(&self.footer))?.reader(self.file.clone());
-        pruner.rows(&self.footer, groups, reader).await.map(Some)
+        pruner.rows(groups, reader).await.map(Some)
     }
 
     /// Runs DataFusion's reader.
@@ -281,10 +300,28 @@ impl OpenFile {
     pub async fn pick(
         self: &Arc<Self>,
         columns: &[usize],
-        listed: Vec<Listed>,
+        listed: Arc<[Listed]>,
     ) -> Result<RecordBatch> {
-        let (rows, listed) =
-            (listed.iter().map(|(_, rows)| rows.len()).sum(), Arc::<[_]>::from(listed));
+        let rows = listed.iter().map(|(_, rows)| rows.len()).sum();
+        match self.pick_sparsely(columns, &listed, rows).await {
+            // What looks like damage may be a writer's quirk, or a fault in the page index alone.
+            Err(cause @ DataFusionError::Execution(_)) => {
+                let groups = self.footer.row_groups().to_vec();
+                let footer = Arc::new(footer_like(&self.footer, groups).build());
+                let (files, file) = (Arc::clone(&self.files), self.file.clone());
+                let plain = Self { files, file, footer, pruner: None, stated: vec![] };
+                plain.scan_listed(columns, &listed, rows).await.map_err(|_| cause)
+            }
+            picked => picked,
+        }
+    }
+
+    async fn pick_sparsely(
+        self: &Arc<Self>,
+        columns: &[usize],
+        listed: &Arc<[Listed]>,
+        rows: usize,
+    ) -> Result<RecordBatch> {
         let (mut own, mut leaves, mut others) = (vec![], vec![], vec![]);
         for column in columns {
             match self.own_leaves(*column, listed.iter().map(|(group, _)| *group)) {
@@ -300,14 +337,14 @@ impl OpenFile {
         let picked = if leaves.is_empty() || rows == 0 {
             None
         } else {
-            self.pick_leaves(leaves, &listed).await?
+            self.pick_leaves(leaves, listed).await?
         };
-        let Some(picked) = picked else { return self.scan_listed(columns, &listed, rows).await };
+        let Some(picked) = picked else { return self.scan_listed(columns, listed, rows).await };
         let ours = self.read_excerpt(&own, picked).await?;
         if others.is_empty() {
             return Ok(ours);
         }
-        let theirs = self.scan_listed(&others, &listed, rows).await?;
+        let theirs = self.scan_listed(&others, listed, rows).await?;
         let (mut ours, mut theirs) = (ours.columns().iter(), theirs.columns().iter());
         let arrays = columns
             .iter()

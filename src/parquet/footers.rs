@@ -21,6 +21,7 @@ use datafusion::parquet::file::statistics::Statistics;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 
 use super::chunk::{is_all_dictionary, is_supported};
+use super::trust::Trust;
 
 /// The scan's Parquet source, unless its footers need keys to read.
 pub fn parquet_source(config: &FileScanConfig) -> Option<&ParquetSource> {
@@ -33,9 +34,8 @@ pub fn reader_factory(
     config: &FileScanConfig,
     runtime: &RuntimeEnv,
 ) -> Result<Arc<dyn ParquetFileReaderFactory>> {
-    if let Some(factory) =
-        parquet_source(config).and_then(ParquetSource::parquet_file_reader_factory)
-    {
+    let source = config.file_source.downcast_ref::<ParquetSource>();
+    if let Some(factory) = source.and_then(ParquetSource::parquet_file_reader_factory) {
         return Ok(Arc::clone(factory));
     }
     let store = runtime.object_store(&config.object_store_url)?;
@@ -92,29 +92,37 @@ fn chunk<'a>(group: &'a RowGroupMetaData, column: &str) -> Option<&'a ColumnChun
     })
 }
 
-pub fn proves_no_nulls(group: &RowGroupMetaData, column: &str) -> bool {
-    chunk(group, column).is_some_and(|chunk| {
+/// Whether the column has no NULL in this row group of the file.
+pub fn proves_no_nulls(footer: &ParquetMetaData, group: usize, column: &str) -> bool {
+    chunk(footer.row_group(group), column).is_some_and(|chunk| {
         chunk.column_descr().max_def_level() == 0
-            || chunk.statistics().and_then(Statistics::null_count_opt) == Some(0)
+            || Trust::of(footer).statistics(chunk).and_then(Statistics::null_count_opt) == Some(0)
     })
 }
 
+/// Whether the column is not nested, and its statistics can be believed.
+fn is_believed(footer: &ParquetMetaData, column: &str) -> bool {
+    matches!(leaves_of(footer, column)[..], [leaf] if Trust::of(footer).believes_leaf(leaf))
+}
+
 /// The least and the greatest value of a signed integer, date or timestamp column, in its own ticks.
+/// It is only a guess unless the file [states the times](states_times_of).
 pub fn time_range(group: &RowGroupMetaData, column: &str) -> Option<(i64, i64)> {
-    match chunk(group, column)?.statistics().filter(|statistics| statistics.max_is_exact())? {
+    match chunk(group, column)?.statistics()? {
         Statistics::Int32(range) => Some(((*range.min_opt()?).into(), (*range.max_opt()?).into())),
         Statistics::Int64(range) => Some((*range.min_opt()?, *range.max_opt()?)),
         _ => None,
     }
 }
 
-/// Whether [`time_range`] gives this file's times in the ticks of `table_type`.
-pub fn stores_ticks_of(footer: &ParquetMetaData, column: &str, table_type: &DataType) -> bool {
+/// Whether [`time_range`] can be believed for this file, and is in the ticks of `table_type`.
+pub fn states_times_of(footer: &ParquetMetaData, column: &str, table_type: &DataType) -> bool {
     // The bare Parquet types, since an embedded Arrow schema may rescale what is stored.
     let Ok(schema) = parquet_to_arrow_schema(footer.file_metadata().schema_descr(), None) else {
         return false;
     };
     match (schema.field_with_name(column).map(|field| field.data_type()), table_type) {
+        _ if !is_believed(footer, column) => false,
         (Ok(DataType::Timestamp(stored, zone)), DataType::Timestamp(unit, table_zone)) => {
             stored == unit && *unit != TimeUnit::Second && zone.is_some() == table_zone.is_some()
         }
@@ -124,23 +132,20 @@ pub fn stores_ticks_of(footer: &ParquetMetaData, column: &str, table_type: &Data
     }
 }
 
+/// Whether each stated greatest number is a row's. The format lets it be a mere bound.
+pub fn states_exact_ends(footer: &ParquetMetaData) -> bool {
+    Trust::of(footer).states_exact_ends()
+}
+
 /// The least and the greatest value in each row group of a column of numbers, where they are known.
+/// They leave NaN out.
 pub fn number_ranges(footer: &ParquetMetaData, column: &str) -> Option<[ArrayRef; 2]> {
     let leaves = footer.file_metadata().schema_descr();
     let schema = parquet_to_arrow_schema(leaves, None).ok()?;
     let stored = schema.field_with_name(column).ok()?.data_type();
-    // The old statistics order every type as signed numbers or as signed bytes.
-    let is_ordered = |group: &RowGroupMetaData| {
-        chunk(group, column).and_then(ColumnChunkMetaData::statistics).is_none_or(|statistics| {
-            !statistics.is_min_max_deprecated()
-                || statistics.min_bytes_opt().is_none()
-                || stored.is_signed_integer()
-                || stored.is_floating()
-        })
-    };
     let groups = footer.row_groups();
     let converter = StatisticsConverter::try_new(column, &schema, leaves).ok();
-    let converter = converter.filter(|_| stored.is_numeric() && groups.iter().all(is_ordered))?;
+    let converter = converter.filter(|_| stored.is_numeric() && is_believed(footer, column))?;
     Some([converter.row_group_mins(groups).ok()?, converter.row_group_maxes(groups).ok()?])
 }
 

@@ -15,10 +15,14 @@
 //! the real file. [`prune`] rules out row groups and pages, [`footers`] says what statistics prove,
 //! and [`cost`] what a read will take.
 //!
+//! Statistics pass through [`trust`] before any use, in DataFusion's scans too ([`checked_scan`]).
+//! Where rows were skipped by them, [`ranges`] checks the rows that are read against them.
+//!
 //! The bytes are untrusted. A page's buffer grows only with bytes that have really been read or
 //! decompressed, and a page may claim no more than the footer gives its whole chunk, or 1 MiB.
 
 mod body;
+pub(crate) mod checked_scan;
 mod chunk;
 pub(crate) mod cost;
 mod excerpt;
@@ -30,8 +34,10 @@ pub(crate) mod footers;
 mod header;
 mod pick;
 pub(crate) mod prune;
+mod ranges;
 mod runs;
 mod snappy;
 #[cfg(test)]
 mod tests;
+mod trust;
 mod view;

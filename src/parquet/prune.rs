@@ -20,6 +20,7 @@ use datafusion::parquet::arrow::{
 };
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_expr::expressions::Literal;
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExpr, PhysicalExprSimplifier, split_conjunction};
 use datafusion::physical_expr_adapter::{
     DefaultPhysicalExprAdapterFactory, PhysicalExprAdapterFactory, replace_columns_with_literals,
@@ -28,6 +29,7 @@ use datafusion::physical_optimizer::pruning::{PruningPredicate, PruningPredicate
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 
 use super::footers::parquet_source;
+use super::trust::{Trust, for_pruning};
 
 /// Some rows of one row group: its index, and ascending ranges of rows within it.
 pub type Selected = (usize, Vec<Range<u64>>);
@@ -68,6 +70,8 @@ pub fn rules_out_partition(
 
 /// A filter on the table's columns, put in one file's terms.
 pub struct Pruner {
+    /// It states nothing of the filter's columns that cannot be trusted.
+    footer: Arc<ParquetMetaData>,
     schema: SchemaRef,
     filter: Arc<dyn PhysicalExpr>,
     predicate: Option<Arc<PruningPredicate>>,
@@ -81,7 +85,7 @@ impl Pruner {
         filter: &Arc<dyn PhysicalExpr>,
         config: &FileScanConfig,
         file: &PartitionedFile,
-        footer: &ParquetMetaData,
+        footer: &Arc<ParquetMetaData>,
     ) -> Result<Self> {
         let (table, own) = (config.file_schema(), footer.file_metadata());
         let stored = parquet_to_arrow_schema(own.schema_descr(), own.key_value_metadata())?;
@@ -94,7 +98,15 @@ impl Pruner {
         let filter = PhysicalExprSimplifier::new(&schema).simplify(filter)?;
         let options =
             parquet_source(config).map(|source| source.table_parquet_options().global.clone());
+        // Doubts about other columns are no reason to copy the footer.
+        let used = collect_columns(&filter);
+        let mut prunable = Trust::of(footer).prunable_leaves(table);
+        for (leaf, is_prunable) in prunable.iter_mut().enumerate() {
+            let root = own.schema_descr().get_column_root(leaf).name();
+            *is_prunable |= used.iter().all(|column| column.name() != root);
+        }
         Ok(Self {
+            footer: for_pruning(footer, &prunable)?,
             predicate: PruningPredicateBuilder::new()
                 .with_file_schema(Arc::clone(&schema))
                 .build(Arc::clone(&filter)),
@@ -105,11 +117,8 @@ impl Pruner {
         })
     }
 
-    fn by_statistics(
-        &self,
-        footer: &ParquetMetaData,
-        groups: &[usize],
-    ) -> RowGroupAccessPlanFilter {
+    fn by_statistics(&self, groups: &[usize]) -> RowGroupAccessPlanFilter {
+        let footer = &self.footer;
         let mut plan = ParquetAccessPlan::new_none(footer.num_row_groups());
         if !is_never_true(&self.filter) {
             groups.iter().for_each(|group| plan.scan(*group));
@@ -131,13 +140,12 @@ impl Pruner {
     }
 
     /// Those of `groups` that partition values and statistics do not rule out.
-    pub fn row_groups(&self, footer: &ParquetMetaData, groups: &[usize]) -> Vec<usize> {
-        self.by_statistics(footer, groups).row_group_indexes().collect()
+    pub fn row_groups(&self, groups: &[usize]) -> Vec<usize> {
+        self.by_statistics(groups).row_group_indexes().collect()
     }
 
     async fn by_bloom_filters(
         &self,
-        footer: &Arc<ParquetMetaData>,
         plan: &mut RowGroupAccessPlanFilter,
         reader: impl FnOnce() -> Result<Box<dyn AsyncFileReader + Send>>,
     ) -> Result<()> {
@@ -145,7 +153,7 @@ impl Pruner {
         else {
             return Ok(());
         };
-        let leaves = footer.file_metadata().schema_descr();
+        let (footer, leaves) = (&self.footer, self.footer.file_metadata().schema_descr());
         let leaf = |name: String| Some((parquet_column(leaves, &self.schema, &name)?.0, name));
         let columns: Vec<_> = predicate.literal_columns().into_iter().filter_map(leaf).collect();
         let wanted = plan
@@ -176,12 +184,11 @@ impl Pruner {
     /// What is left of `groups` after Bloom filters and the page index too.
     pub async fn rows(
         &self,
-        footer: &Arc<ParquetMetaData>,
         groups: &[usize],
         reader: impl FnOnce() -> Result<Box<dyn AsyncFileReader + Send>>,
     ) -> Result<Vec<Selected>> {
-        let mut plan = self.by_statistics(footer, groups);
-        self.by_bloom_filters(footer, &mut plan, reader).await?;
+        let (footer, mut plan) = (&self.footer, self.by_statistics(groups));
+        self.by_bloom_filters(&mut plan, reader).await?;
         let mut plan = plan.build();
         if self.options.enable_page_index
             && self.predicate.is_some()

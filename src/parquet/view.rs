@@ -4,22 +4,36 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::ParquetFileReaderFactory;
 use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
+use datafusion::parquet::arrow::{
+    ARROW_SCHEMA_META_KEY, encode_arrow_schema, parquet_to_arrow_schema,
+};
 use datafusion::parquet::errors::{ParquetError, Result as ParquetResult};
 use datafusion::parquet::file::metadata::{
-    FileMetaData, ParquetMetaData, ParquetMetaDataBuilder, RowGroupMetaData,
+    FileMetaData, KeyValue, ParquetMetaData, ParquetMetaDataBuilder, RowGroupMetaData,
 };
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
+use crate::columns::widening::{has_narrow_keys, widen_keys};
+
 /// A footer with the schema of `like`, and these row groups.
 pub fn footer_like(
     like: &ParquetMetaData,
+    groups: Vec<RowGroupMetaData>,
+) -> ParquetMetaDataBuilder {
+    footer_with(like, like.file_metadata().key_value_metadata().cloned(), groups)
+}
+
+fn footer_with(
+    like: &ParquetMetaData,
+    pairs: Option<Vec<KeyValue>>,
     groups: Vec<RowGroupMetaData>,
 ) -> ParquetMetaDataBuilder {
     let own = like.file_metadata();
@@ -27,11 +41,28 @@ pub fn footer_like(
         own.version(),
         groups.iter().map(RowGroupMetaData::num_rows).sum(),
         own.created_by().map(str::to_owned),
-        own.key_value_metadata().cloned(),
+        pairs,
         own.schema_descr_ptr(),
         own.column_orders().cloned(),
     );
     ParquetMetaDataBuilder::new(file).set_row_groups(groups)
+}
+
+/// The footer with wide dictionary keys in its Arrow schema, if the `table` has no narrow ones. That
+/// schema is the first frame's that was written, and the reader panics on more categories than fit it.
+pub fn with_keys_for(table: &Schema, footer: Arc<ParquetMetaData>) -> Arc<ParquetMetaData> {
+    let (own, is_wide) = (footer.file_metadata(), !has_narrow_keys(table));
+    let pairs = own.key_value_metadata().filter(|_| is_wide);
+    let stored =
+        pairs.and_then(|pairs| parquet_to_arrow_schema(own.schema_descr(), Some(pairs)).ok());
+    let Some(wide) = stored.as_ref().and_then(widen_keys) else { return footer };
+    let others = pairs.into_iter().flatten().filter(|pair| pair.key != ARROW_SCHEMA_META_KEY);
+    let schema = KeyValue::new(ARROW_SCHEMA_META_KEY.into(), encode_arrow_schema(&wide));
+    let pairs = others.cloned().chain([schema]).collect();
+    let widened = footer_with(&footer, Some(pairs), footer.row_groups().to_vec())
+        .set_column_index(footer.column_index().cloned())
+        .set_offset_index(footer.offset_index().cloned());
+    Arc::new(widened.build())
 }
 
 /// A footer of only these row groups, with their page offsets. Opening it costs the same however

@@ -8,13 +8,50 @@ use datafusion::logical_expr::CreateExternalTable;
 
 use super::files::{Files, blocking, is_pipe, on_disk};
 use super::listing::url_of;
+use super::parquet_columns::ParquetColumns;
+use super::table::table_of;
 use super::text::may_have_quoted_line_breaks;
 use super::text::source::Source;
 use super::watch::Watch;
+use crate::scan::file_set::listing_of;
 
 const LINE_BREAKS: &str = "format.newlines_in_values";
 
-/// Spools a pipe to disk, and keeps a local CSV file whole if it has line breaks in quotes.
+/// Gives a table of local Parquet files the types that a path to them would have.
+async fn widen(
+    files: &Files,
+    state: &SessionState,
+    table: &mut CreateExternalTable,
+    watch: &Watch,
+) -> Result<()> {
+    let [location] = &table.locations[..] else { return Ok(()) };
+    let mut listing = files.list(state, location, &Arc::default()).await?;
+    if listing.files.is_empty() {
+        return Ok(());
+    }
+    let plain = listing.plain.take();
+    let columns = ParquetColumns::of(state, &listing, table.options.clone(), watch).await?;
+    table.options = columns.options;
+    let Some((url, extension)) =
+        plain.filter(|_| columns.is_widened && table.schema.fields().is_empty())
+    else {
+        return Ok(());
+    };
+    let found = table_of(listing, columns.contents, None)?;
+    let keys = listing_of(&*found).into_iter().flat_map(|own| &own.options().table_partition_cols);
+    let keys: Vec<_> = keys.map(|(name, _)| name.clone()).collect();
+    if table.table_partition_cols.is_empty() || table.table_partition_cols == keys {
+        // Once it is given the columns, DataFusion takes every file of a folder for data.
+        if url.is_collection() && url.get_glob().is_none() {
+            table.locations = vec![format!("{}/*.{extension}", location.trim_end_matches('/'))];
+        }
+        (table.schema, table.table_partition_cols) = (Arc::new(found.schema().try_into()?), keys);
+    }
+    Ok(())
+}
+
+/// Spools a pipe to disk, widens the types of local Parquet files, and keeps a local CSV file whole if
+/// it has line breaks in quotes.
 pub async fn prepare(
     files: &Files,
     state: &SessionState,
@@ -38,6 +75,11 @@ pub async fn prepare(
                     .flat_map(|all| all.files),
             );
         }
+    }
+    let is_local = table.locations.iter().all(|location| url_of(location).is_none());
+    if table.file_type.eq_ignore_ascii_case("parquet") && is_local {
+        // DataFusion reads the same footers next, and reports what is wrong with them.
+        _ = widen(files, state, table, watch).await;
     }
     if table.options.contains_key(LINE_BREAKS) {
         return Ok(());

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 
 use super::format::Format;
 use super::listing::{Found, Listing, local_url};
+use super::parquet_columns::ParquetColumns;
 use super::scratch::{Folder, Scratch, cannot_write};
 use super::table::{Contents, table_of};
 use super::text::source::Source;
@@ -50,7 +51,8 @@ async fn described(file: &Path) -> Result<ObjectMeta> {
     Ok(LocalFileSystem::new().head(local_url(file)?.prefix()).await?)
 }
 
-fn with_home(path: &str) -> String {
+/// The path with the home folder in place of a leading `~`.
+pub fn with_home(path: &str) -> String {
     match path.strip_prefix("~/").zip(std::env::home_dir()) {
         Some((rest, home)) if !Path::new("~").exists() => home.join(rest).to_string_lossy().into(),
         _ => path.into(),
@@ -183,6 +185,10 @@ impl Files {
             listing.files.retain(|file| file.meta.size > 0);
         }
         let format = match format_of(state, &listing).await? {
+            Format::Binary(name) if name == "parquet" => {
+                let columns = ParquetColumns::of(state, &listing, HashMap::new(), watch).await?;
+                return table_of(listing, columns.contents, None).map(Some);
+            }
             Format::Binary(name) => {
                 let contents = Contents::of_binary(state, &name, &listing).await?;
                 return table_of(listing, contents, None).map(Some);

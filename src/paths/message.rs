@@ -54,7 +54,7 @@ pub fn plain(error: &DataFusionError) -> String {
         parts.retain(|part| !part.contains("cannot open '"));
     }
     parts.extend(cause);
-    let message = parts.join(": ").replace("sample_rows: weighted_sample: ", "sample_rows: ");
+    let message = parts.join(": ");
     match message.contains(PREFIX) && message.contains("not found") {
         true => {
             message

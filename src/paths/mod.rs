@@ -6,16 +6,21 @@
 //! columns of `key=value` folders. The statement then fails for the column `price`, so `names` plans
 //! it again with `"Price"`. `message` words any error that is left.
 
+mod copy_format;
 mod declared;
+mod execute;
 mod files;
 mod format;
+mod fresh_splits;
+mod int96;
 mod listing;
 mod lookup;
 mod message;
 mod names;
+mod parquet_columns;
 mod passes;
-mod replace;
 mod scratch;
+mod staging;
 #[cfg(feature = "cli")]
 pub(crate) mod stores;
 mod table;
@@ -28,17 +33,21 @@ use datafusion::catalog::{DynamicFileCatalog, TableProvider};
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
+use self::copy_format::CopyFormat;
 use self::files::{Files, no_file};
 use self::lookup::Lookup;
 pub use self::message::plain;
 pub use self::passes::may_read_again;
-pub use self::replace::execute;
+#[cfg(feature = "cli")]
+pub(crate) use self::scratch::remove_folder;
 pub use self::watch::Watch;
+pub use crate::parquet::checked_scan::with_checked_scans;
 use crate::syntax::parse::parse;
 use crate::syntax::tokens::Tokens;
 
@@ -55,7 +64,7 @@ pub fn statements<'a>(ctx: &SessionContext, sql: &'a str) -> Vec<&'a str> {
     tokens_of(ctx, sql).statements()
 }
 
-/// One statement, ready for [`execute`].
+/// One statement, ready for [`Paths::execute`].
 #[non_exhaustive]
 pub struct Planned {
     /// It keeps the temporary files that it reads.
@@ -71,6 +80,33 @@ pub struct Planned {
 impl Paths {
     /// Plans one statement, in which quoted paths are tables.
     pub async fn plan(
+        &self,
+        ctx: &SessionContext,
+        sql: &str,
+        watch: &Arc<Watch>,
+    ) -> Result<Planned> {
+        let (tokens, options) =
+            (tokens_of(ctx, sql), ctx.copied_config().options().sql_parser.clone());
+        let format = parse(&options, sql)?.last().and_then(CopyFormat::of);
+        let spelled_out = format.as_ref().map(|format| format.spelled_out(&tokens));
+        let mut planned =
+            self.plan_as_spelled(ctx, spelled_out.as_deref().unwrap_or(sql), watch).await?;
+        copy_format::complete(&mut planned.plan, format.as_ref());
+        fresh_splits::warn_of_lone_parts(&planned.plan, &tokens, watch);
+        Ok(planned)
+    }
+
+    /// Does what a planned statement changes, and gives the plan of its result.
+    pub async fn execute(
+        &self,
+        ctx: &SessionContext,
+        plan: LogicalPlan,
+        watch: &Watch,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        execute::execute(ctx, plan, self.0.on_cluster, watch).await
+    }
+
+    async fn plan_as_spelled(
         &self,
         ctx: &SessionContext,
         sql: &str,

@@ -1,7 +1,7 @@
 //! Temporary files: clean copies, downloads, and what came through a pipe.
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -19,6 +19,16 @@ pub fn cannot_write(cause: impl Into<DataFusionError>) -> DataFusionError {
             std::env::temp_dir().display()
         ),
         other => other,
+    }
+}
+
+/// Deletes a folder in which the tasks of a failed statement may still be making their last files.
+pub fn remove_folder(folder: &Path) {
+    for _ in 0..20 {
+        match std::fs::remove_dir_all(folder) {
+            Err(cause) if cause.kind() == std::io::ErrorKind::DirectoryNotEmpty => {}
+            _ => return,
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Makes a table of the files that were listed.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
@@ -25,16 +26,26 @@ pub struct Contents {
 }
 
 impl Contents {
+    pub fn format_named(
+        state: &SessionState,
+        name: &str,
+        listing: &Listing,
+        options: &HashMap<String, String>,
+    ) -> Result<Arc<dyn FileFormat>> {
+        let factory = state.get_file_format_factory(name).ok_or_else(|| {
+            plan_datafusion_err!(
+                "cannot read {}: this build has no {name} reader",
+                listing.files[0].name
+            )
+        })?;
+        factory.create(state, options)
+    }
+
     /// DataFusion's error does not say which file is damaged, so on a failure each is tried alone.
     pub async fn of_binary(state: &SessionState, name: &str, listing: &Listing) -> Result<Self> {
         let first = &listing.files[0].name;
-        let factory = state.get_file_format_factory(name).ok_or_else(|| {
-            plan_datafusion_err!("cannot read {first}: this build has no {name} reader")
-        })?;
-        let (format, store) = (
-            factory.create(state, &Default::default())?,
-            state.runtime_env().object_store(&listing.store)?,
-        );
+        let format = Self::format_named(state, name, listing, &HashMap::new())?;
+        let store = state.runtime_env().object_store(&listing.store)?;
         let files = listing.files.iter().filter(|file| file.meta.size > 0);
         let all: Vec<_> = files.clone().map(|file| file.meta.clone()).collect();
         let cause = match format.infer_schema(state, &store, &all).await {

@@ -62,6 +62,8 @@ pub struct Stored {
     pub is_local: bool,
     /// Rows that fail it need not be read.
     pub pruning: Option<RowExpr>,
+    /// The columns by whose stated ranges blocks are left out. Their values are checked as they are read.
+    pub bounded: Vec<usize>,
 }
 
 pub fn data_source<T: DataSource>(scan: &Arc<dyn ExecutionPlan>) -> Option<&T> {
@@ -79,5 +81,19 @@ impl Stored {
 
     pub fn index_of(&self, block: &Block) -> usize {
         self.blocks.partition_point(|other| other.first_place < block.first_place)
+    }
+
+    /// Cuts ascending places by their blocks. Gives each block's index, and where its places are.
+    pub fn by_block<'a>(
+        &'a self,
+        places: &'a [u64],
+    ) -> impl Iterator<Item = (usize, Range<usize>)> + 'a {
+        let mut start = 0;
+        std::iter::from_fn(move || {
+            let first = *places.get(start)?;
+            let block = self.blocks.partition_point(|block| block.first_place <= first) - 1;
+            let end = places.partition_point(|place| *place < self.blocks[block].places().end);
+            Some((block, std::mem::replace(&mut start, end)..end))
+        })
     }
 }

@@ -7,7 +7,7 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::common::Result;
 use parking_lot::Mutex;
 
-use super::blocks::RowExpr;
+use super::blocks::{RowExpr, Stored};
 use super::rows::PlacedRows;
 use crate::sketch::rows::{Rows, live_rows};
 use crate::sketch::spec::{Kind, Spec};
@@ -33,6 +33,18 @@ pub struct Contest {
 impl Contest {
     pub fn heaviest_in(&self, block: usize) -> f64 {
         if self.weight.is_some() { self.heaviest[block] } else { 1.0 }
+    }
+
+    /// Whether none of the rows is heavier than the footer says that its block's rows are.
+    pub fn is_within_stated_weights(&self, rows: &PlacedRows, stored: &Stored) -> Result<bool> {
+        if self.weight.is_none() {
+            return Ok(true);
+        }
+        let entrants = self.entrants(rows)?;
+        let Some(weights) = &entrants.weights else { return Ok(true) };
+        Ok(stored.by_block(rows.places.values()).all(|(block, mut own)| {
+            own.all(|row| weights.values[row] <= self.heaviest[block] || !entrants.is_live(row))
+        }))
     }
 
     /// The rows as the aggregate reads them, so that they get its priorities.

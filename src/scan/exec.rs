@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
 use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UInt64Array};
@@ -32,7 +33,7 @@ use parking_lot::Mutex;
 
 use super::blocks::{Block, RowExpr};
 use super::dictionaries::Given;
-use super::keys::{Keys, Units};
+use super::keys::{FoundKeys, Keys, Units};
 use super::picker::{Picker, Picks, Places};
 use super::plan::{Pick, PlacedScan, Source};
 use super::rows::{PlacedRows, batch_of};
@@ -58,6 +59,8 @@ type Deciding = Shared<BoxFuture<'static, Result<Arc<Decision>, Arc<DataFusionEr
 struct Common {
     decision: OnceLock<Deciding>,
     given: OnceLock<Arc<Given>>,
+    found_keys: FoundKeys,
+    shares_searched: AtomicUsize,
     metrics: ExecutionPlanMetricsSet,
     covered: Count,
     /// Weak, so that their buffers go when the reading ends.
@@ -227,6 +230,20 @@ impl Partition {
         Ok(self.read_decided(&Decision { blocks, picker, course: None }, None))
     }
 
+    fn find_keys(
+        &self,
+        reader: &Arc<Reader>,
+        keys: &Arc<Keys>,
+        shares: Option<&[u64]>,
+        ruled_out: bool,
+    ) -> Picks {
+        let (stored, keys, read) = (&self.plan.stored, Arc::clone(keys), self.plan.read.clone());
+        let stretches = self.deal(reader, &stored.blocks, shares);
+        in_turn(Arc::clone(reader), stretches, !stored.is_local, move |stretch| {
+            Arc::clone(&keys).read(stretch, read.clone(), ruled_out)
+        })
+    }
+
     /// Each row of the input names a key to find in a share.
     fn read_keyed(&self, units: &Arc<Units>, input: &RecordBatch) -> Result<Picks> {
         let mut rows_of_share = BTreeMap::<u64, Vec<u64>>::new();
@@ -241,14 +258,18 @@ impl Partition {
             let reader = self.reader(conjunction_opt(
                 self.plan.stored.pruning.clone().into_iter().chain(Keys::filter(units, &keys)),
             ));
-            let (keys, read) = (
-                Arc::new(Keys::new(Arc::clone(units), &keys, probability)?),
-                self.plan.read.clone(),
-            );
-            let stretches = self.deal(&reader, &self.plan.stored.blocks, Some(&[share]));
-            Ok(in_turn(reader, stretches, !self.plan.stored.is_local, move |stretch| {
-                Arc::clone(&keys).read(stretch, read.clone())
-            }))
+            let found = Arc::clone(&self.common.found_keys);
+            let keys = Arc::new(Keys::new(Arc::clone(units), &keys, probability, found)?);
+            let rows = self.find_keys(&reader, &keys, Some(&[share]), false);
+            // The last share to end looks through all that was ruled out, if a footer has lost a key.
+            let this = self.clone();
+            let lost = async move {
+                let searched = this.common.shares_searched.fetch_add(1, Ordering::AcqRel) + 1;
+                let is_last = this.plan.is_alone && searched == this.plan.shares.len();
+                let is_lost = is_last && !keys.are_all_found();
+                stream::iter(is_lost.then(|| this.find_keys(&reader, &keys, None, true))).flatten()
+            };
+            Ok(rows.chain(lost.flatten_stream()))
         };
         Ok(stream::iter(rows_of_share.into_iter().map(read_share).collect::<Result<Vec<_>>>()?)
             .flatten()

@@ -8,7 +8,8 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column, lit};
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
+use parking_lot::Mutex;
 
 use super::blocks::{Columns, RowExpr, Slice};
 use super::picker::{Picker, Picks};
@@ -39,8 +40,13 @@ fn any_of(conditions: &[RowExpr]) -> Option<RowExpr> {
     }
 }
 
+/// The hashes of the keys that any share has found a row of.
+pub type FoundKeys = Arc<Mutex<HashSet<u64>>>;
+
+/// The drawn keys, as one share looks for them.
 pub struct Keys {
     units: Arc<Units>,
+    found_keys: FoundKeys,
     /// How often each key was drawn, by its hash.
     draws: HashMap<u64, usize>,
     largest_hash: u64,
@@ -52,13 +58,31 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub fn new(units: Arc<Units>, keys: &dyn Array, probability: Option<f64>) -> Result<Self> {
+    pub fn new(
+        units: Arc<Units>,
+        keys: &dyn Array,
+        probability: Option<f64>,
+        found_keys: FoundKeys,
+    ) -> Result<Self> {
         let mut draws = HashMap::new();
         hash_column(keys, units.seed)?
             .into_iter()
             .for_each(|hash| *draws.entry(hash).or_default() += 1);
         let largest_hash = draws.keys().copied().max().unwrap_or(0);
-        Ok(Self { units, draws, largest_hash, probability, seen: 0.into(), found: 0.into() })
+        Ok(Self {
+            units,
+            found_keys,
+            draws,
+            largest_hash,
+            probability,
+            seen: 0.into(),
+            found: 0.into(),
+        })
+    }
+
+    /// Each key was drawn from the data, so one that has found no row shows that pruning lost it.
+    pub fn are_all_found(&self) -> bool {
+        self.found_keys.lock().len() == self.draws.len()
     }
 
     /// A filter that the rows of `keys` pass, where statistics order values as samples tell them apart.
@@ -77,10 +101,14 @@ impl Keys {
     fn places_in(&self, rows: &PlacedRows) -> Result<Vec<u64>> {
         let units = rows.evaluate(&self.units.unit)?;
         let (hashes, mut places) = (hash_column(&units, self.units.seed)?, vec![]);
+        let mut found = HashSet::new();
         for_each_live(masks::within(&hashes, self.largest_hash), &units.logical_nulls(), |row| {
-            let draws = self.draws.get(&hashes[row]).copied().unwrap_or(0);
-            places.extend(std::iter::repeat_n(rows.places.value(row), draws));
+            if let Some(draws) = self.draws.get(&hashes[row]) {
+                places.extend(std::iter::repeat_n(rows.places.value(row), *draws));
+                found.insert(hashes[row]);
+            }
         });
+        self.found_keys.lock().extend(found);
         self.seen.fetch_add(rows.len() as u64, Relaxed);
         self.found.fetch_add(places.len() as u64, Relaxed);
         Ok(places)
@@ -95,11 +123,13 @@ impl Keys {
         rows.map(|rows| self.units.deciding.cost.of_all(rows)).sum::<f64>() + fetch < 0.9 * one_pass
     }
 
-    /// `wanted` includes the deciding columns.
-    pub fn read(self: Arc<Self>, stretch: Stretch, wanted: Columns) -> Picks {
+    /// Reads what pruning leaves of a stretch, or else what it `ruled_out`. `wanted` includes the
+    /// deciding columns.
+    pub fn read(self: Arc<Self>, stretch: Stretch, wanted: Columns, ruled_out: bool) -> Picks {
         let probability = self.probability;
         let rows = async move {
             let slices = stretch.slices().await?;
+            let slices = if ruled_out { stretch.without(&slices) } else { slices };
             if !self.two_steps_pay(&slices, &wanted) {
                 let keep = move |rows: PlacedRows| {
                     self.places_in(&rows).and_then(|places| rows.at(places.into()))
@@ -110,14 +140,12 @@ impl Keys {
                     .boxed());
             }
             let (mut deciding, mut places) =
-                (stretch.read_slices(&self.units.deciding, slices), vec![]);
+                (stretch.read_slices(&self.units.deciding, slices.clone()), vec![]);
             while let Some(rows) = deciding.try_next().await? {
                 places.extend(self.places_in(&rows)?);
             }
-            Ok(Picker::Listed(places.into())
-                .read(stretch, wanted, true)
-                .map_ok(|(rows, _)| rows)
-                .boxed())
+            let picker = Picker::Listed(places.into());
+            Ok(picker.read_from(stretch, wanted, true, slices).map_ok(|(rows, _)| rows).boxed())
         };
         let with_probability = move |rows: PlacedRows| {
             let chances = probability

@@ -84,12 +84,9 @@ impl PlacedScan {
             files.push(all_files.get(of_one_file[0].part)?.clone());
         }
         let scan = DataSourceExec::from_data_source(with_files(config, files).build());
-        let stored = Stored {
-            scan,
-            blocks: renumbered,
-            is_local: self.stored.is_local,
-            pruning: self.stored.pruning.clone(),
-        };
+        let (pruning, bounded) = (self.stored.pruning.clone(), self.stored.bounded.clone());
+        let stored =
+            Stored { scan, blocks: renumbered, is_local: self.stored.is_local, pruning, bounded };
         Some(Self { stored: Arc::new(stored), pick, shares, ..self.clone() })
     }
 }

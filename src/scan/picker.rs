@@ -11,7 +11,7 @@ use datafusion::common::Result;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryFutureExt};
 
-use super::blocks::{Block, Columns};
+use super::blocks::{Block, Columns, Slice};
 use super::rows::PlacedRows;
 use super::stretch::Stretch;
 use crate::sampler::places::Tosses;
@@ -96,25 +96,36 @@ impl Picker {
     }
 
     /// Unless it `skips`, it reads every row and then drops those that are not picked.
-    pub fn read(mut self, stretch: Stretch, columns: Columns, skips: bool) -> Picks {
+    pub fn read(self, stretch: Stretch, columns: Columns, skips: bool) -> Picks {
         let picks = async move {
             let slices = stretch.slices().await?;
-            let rows = if matches!(self, Self::All) || !skips || !stretch.is_parquet() {
-                stretch.read_slices(&columns, slices)
-            } else {
-                let picked = slices.into_iter().filter_map(|slice| self.within(slice.places));
-                let mut places = picked.fold(vec![], |mut all, more| {
-                    all.extend_from_slice(&more.places);
-                    all
-                });
-                if let Self::Coin(_) = self {
-                    self = Self::Listed(places.clone().into());
-                }
-                places.dedup();
-                stretch.read_places(&columns, places)
-            };
-            Ok(rows.map(move |rows| self.keep(rows?)))
+            Ok(self.read_from(stretch, columns, skips, slices))
         };
         picks.try_flatten_stream().boxed()
+    }
+
+    /// The picked rows of these slices of the stretch.
+    pub fn read_from(
+        mut self,
+        stretch: Stretch,
+        columns: Columns,
+        skips: bool,
+        slices: Vec<Slice>,
+    ) -> Picks {
+        let rows = if matches!(self, Self::All) || !skips || !stretch.is_parquet() {
+            stretch.read_slices(&columns, slices)
+        } else {
+            let picked = slices.into_iter().filter_map(|slice| self.within(slice.places));
+            let mut places = picked.fold(vec![], |mut all, more| {
+                all.extend_from_slice(&more.places);
+                all
+            });
+            if let Self::Coin(_) = self {
+                self = Self::Listed(places.clone().into());
+            }
+            places.dedup();
+            stretch.read_places(&columns, places)
+        };
+        rows.map(move |rows| self.keep(rows?)).boxed()
     }
 }

@@ -33,6 +33,8 @@ pub struct Summary {
     pub expected_rows: Option<usize>,
     /// A coin to toss for the input's rows, with a new seed for each partition.
     pub coin: Option<Coin>,
+    /// The clause whose weights and `row_id`s the input's aggregates read.
+    pub blamed: Option<String>,
 }
 
 /// Lets no filter, limit or statistic through, and gives its input the sample's schema.
@@ -130,9 +132,9 @@ impl ExecutionPlan for SampleExec {
         let (schema, metrics) = (self.schema(), BaselineMetrics::new(&self.metrics, partition));
         let mut tosses =
             self.summary.coin.map(|coin| Tosses::new(Coin { seed: entropy(), ..coin }));
-        let mut seen = 0;
+        let (mut seen, blamed) = (0, self.summary.blamed.clone());
         let batches = self.input.execute(partition, context)?.map(move |batch| {
-            let batch = batch.map_err(name_the_clause)?;
+            let batch = batch.map_err(|error| name_the_clause(blamed.as_deref(), error))?;
             let start = seen;
             seen += batch.num_rows() as u64;
             let winners = |tosses: &mut Tosses| {
@@ -162,16 +164,14 @@ impl ExecutionPlan for SampleExec {
 }
 
 /// A bad weight or `row_id` is found by an aggregate that the user never wrote.
-fn name_the_clause(error: DataFusionError) -> DataFusionError {
-    let is_named =
-        |message: &str| message.starts_with("sample_rows") || message.starts_with("split_rows");
-    match error.find_root() {
-        DataFusionError::Execution(message)
-            if !is_named(message)
-                && (message.contains(": weight is ") || message.contains(": row_id is ")) =>
-        {
-            blame("sample_rows", DataFusionError::Execution(message.clone()))
-        }
-        _ => error,
+fn name_the_clause(clause: Option<&str>, error: DataFusionError) -> DataFusionError {
+    let DataFusionError::Execution(message) = error.find_root() else { return error };
+    let cause = message.split_once(": ").filter(|(function, cause)| {
+        function.contains("_sample")
+            && (cause.starts_with("weight is ") || cause.starts_with("row_id is "))
+    });
+    match clause.zip(cause) {
+        Some((clause, (_, cause))) => blame(clause, DataFusionError::Execution(cause.into())),
+        None => error,
     }
 }

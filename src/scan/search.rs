@@ -9,7 +9,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use futures::{StreamExt, TryStreamExt};
 
-use super::blocks::{Columns, RowExpr, Slice};
+use super::blocks::{Columns, RowExpr, Slice, Stored};
 use super::contest::{Contest, Standings};
 use super::probe::{HASH_COST, Round, Threshold};
 use super::rows::{PlacedRows, RowStream};
@@ -143,13 +143,25 @@ impl Search {
         Ok(running.outcome)
     }
 
-    /// Returns false if the search cannot go on.
-    fn offer(&self, standings: &[Standings], rows: PlacedRows) -> Result<bool> {
+    /// Probes pass over rows by their blocks' stated weights, which one heavier row proves false.
+    fn may_probe_on(&self, rows: &PlacedRows, stored: &Stored) -> Result<bool> {
+        self.contests.iter().try_fold(true, |all, contest| {
+            Ok(all && contest.is_within_stated_weights(rows, stored)?)
+        })
+    }
+
+    /// Returns false if the search cannot go on. `probed` is the table, if some rows go unread.
+    fn offer(
+        &self,
+        standings: &[Standings],
+        rows: PlacedRows,
+        probed: Option<&Stored>,
+    ) -> Result<bool> {
         let rows = rows.passing(&self.filters)?;
-        self.contests
-            .iter()
-            .zip(standings)
-            .try_fold(true, |all, (contest, standings)| Ok(all && standings.offer(contest, &rows)?))
+        let is_sound = probed.map_or(Ok(true), |stored| self.may_probe_on(&rows, stored))?;
+        self.contests.iter().zip(standings).try_fold(is_sound, |all, (contest, standings)| {
+            Ok(all && standings.offer(contest, &rows)?)
+        })
     }
 }
 
@@ -159,7 +171,8 @@ type Winners = Vec<Vec<(u64, u64)>>;
 enum Step {
     Found(Winners),
     GoOn,
-    /// A row is bad, or too many tie. The plan above reports the first, in its own words.
+    /// A row is bad, a footer is false, or too many rows tie. The plan above then reads every row,
+    /// and reports a bad one in its own words.
     GiveUp,
 }
 
@@ -213,7 +226,8 @@ impl Running {
         Ok(rows)
     }
 
-    /// `None` if some contest seems to have too few rows for probes to find enough.
+    /// `None` if some contest seems to have too few rows for probes to find enough, or if the rows
+    /// prove a footer false.
     fn guess_from(&self, glanced: Vec<PlacedRows>) -> Result<Option<Guess>> {
         let seen: usize = glanced.iter().map(PlacedRows::len).sum();
         let scale = self.slices().map(Slice::rows).sum::<u64>() as f64 / seen.max(1) as f64;
@@ -221,6 +235,11 @@ impl Running {
             .into_iter()
             .map(|rows| rows.passing(&self.search.filters))
             .collect::<Result<Vec<_>>>()?;
+        for rows in &passing {
+            if !self.search.may_probe_on(rows, &self.reader.stored)? {
+                return Ok(None);
+            }
+        }
         let mut guess = Guess { round: Round(vec![]), is_trusted: true };
         for contest in &self.search.contests {
             let (mut weights, mut blocks_with_hits) = (vec![], 0);
@@ -333,8 +352,9 @@ impl Running {
                 let mut rows = stretch
                     .read_places(&search.deciding, places)
                     .chain(stretch.read_slices(&search.deciding, whole));
+                let probed = round.is_some().then_some(&*stretch.reader.stored);
                 while let Some(rows) = rows.try_next().await? {
-                    if !search.offer(&standings, rows).unwrap_or(false) {
+                    if !search.offer(&standings, rows, probed).unwrap_or(false) {
                         return Ok(None);
                     }
                 }

@@ -1,8 +1,11 @@
 //! Keeps a stream's batches so that they can be read again: the first in memory, the rest on disk.
 
+use std::collections::HashSet;
+use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::array::{ArrayData, RecordBatch};
+use datafusion::arrow::buffer::NullBuffer;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, SpillFile, TaskContext};
@@ -22,10 +25,27 @@ pub fn budget(context: &TaskContext) -> usize {
     }
 }
 
+/// The bytes that holding `data` keeps alive, beyond the buffers that are `counted` by their addresses.
+/// Slices, views and dictionaries often share theirs from batch to batch.
+fn new_bytes(data: &ArrayData, counted: &mut HashSet<usize>) -> usize {
+    let buffers = data.buffers().iter().chain(data.nulls().map(NullBuffer::buffer));
+    let new = buffers.filter(|buffer| counted.insert(buffer.data_ptr().addr().get()));
+    // A buffer from another library may not know its capacity.
+    let own: usize = new.map(|buffer| buffer.capacity().max(buffer.len())).sum();
+    own + data.child_data().iter().map(|child| new_bytes(child, counted)).sum::<usize>()
+}
+
+/// Batches that can be read any number of times.
 pub struct Spool {
     held: Vec<RecordBatch>,
     _memory: MemoryReservation,
     spilled: Option<(SpillManager, Arc<dyn SpillFile>)>,
+}
+
+impl fmt::Debug for Spool {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Spool").finish_non_exhaustive()
+    }
 }
 
 impl Spool {
@@ -42,13 +62,12 @@ impl Spool {
         let budget = budget(context);
         let manager = SpillManager::new(runtime, metrics, batches.schema())
             .with_compression_type(context.session_config().spill_compression());
-        let (mut held, mut file) = (vec![], None);
+        let (mut held, mut file, mut counted) = (vec![], None, HashSet::new());
         while let Some(batch) = batches.try_next().await? {
             if file.is_none() {
-                // Batches are often slices of one buffer, which must count once.
-                let sizes =
-                    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size());
-                let bytes = sizes.sum::<Result<usize, _>>()?;
+                let bytes =
+                    batch.columns().iter().map(|column| new_bytes(&column.to_data(), &mut counted));
+                let bytes: usize = bytes.sum();
                 let fits = !can_spill || memory.size() + bytes <= budget / siblings;
                 match fits.then(|| memory.try_grow(bytes)) {
                     Some(Err(cause)) if !can_spill => return Err(cause),

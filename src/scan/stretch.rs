@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
+use datafusion::arrow::array::UInt64Array;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, exec_err, internal_datafusion_err};
@@ -18,7 +19,7 @@ use tokio::sync::OnceCell;
 use super::blocks::{Block, Columns, RowExpr, Slice, Stored};
 use super::rows::{PlacedRows, RowStream, batch_of, numbering};
 use crate::parquet::cost::ROWS_PER_PICK;
-use crate::parquet::file::{Batches, OpenFile, runs_of};
+use crate::parquet::file::{Batches, Listed, OpenFile, runs_of};
 use crate::parquet::files::{Files, Workers, with_files};
 use crate::parquet::prune::Selected;
 
@@ -182,6 +183,7 @@ impl Stretch {
                 Arc::clone(files),
                 file.clone(),
                 reader.pruning.as_ref(),
+                &reader.stored.bounded,
                 reader.with_page_index,
             )
             .map_ok(Arc::new)
@@ -204,6 +206,21 @@ impl Stretch {
 
     pub fn whole(&self) -> Vec<Slice> {
         self.blocks.iter().map(|block| Slice { block: *block, places: block.places() }).collect()
+    }
+
+    /// The rest of the blocks, beside these ascending slices of them.
+    pub fn without(&self, slices: &[Slice]) -> Vec<Slice> {
+        let (mut slices, mut rest) = (slices.iter().peekable(), vec![]);
+        for block in self.blocks.iter().copied() {
+            let mut start = block.first_place;
+            while let Some(slice) = slices.next_if(|slice| slice.block == block) {
+                rest.push(Slice { block, places: start..slice.places.start });
+                start = slice.places.end;
+            }
+            rest.push(Slice { block, places: start..block.places().end });
+        }
+        rest.retain(|slice| !slice.places.is_empty());
+        rest
     }
 
     /// What the reader's filter leaves of the blocks.
@@ -236,8 +253,21 @@ impl Stretch {
         &self,
         rows: impl Future<Output = Result<RowStream>> + Send + 'static,
     ) -> RowStream {
-        let this = self.clone();
-        rows.try_flatten_stream().or_else(move |cause| this.clone().explain(cause).map(Err)).boxed()
+        let (this, checker) = (self.clone(), self.clone());
+        let rows = rows.try_flatten_stream().map(move |rows| checker.within_ranges(rows?));
+        rows.or_else(move |cause| this.clone().explain(cause).map(Err)).boxed()
+    }
+
+    /// Fails if the rows prove false a footer by which other rows were left out.
+    fn within_ranges(&self, rows: PlacedRows) -> Result<PlacedRows> {
+        let stored = &self.reader.stored;
+        if let Some(file) = self.file.get().filter(|_| !stored.bounded.is_empty()) {
+            for (block, own) in stored.by_block(rows.places.values()) {
+                let group = stored.blocks[block].row_group.unwrap_or(0);
+                file.check_ranges(group, &rows.batch.slice(own.start, own.len()))?;
+            }
+        }
+        Ok(rows)
     }
 
     /// Every row of these slices, which are ascending. Only Parquet can be read in parts.
@@ -296,11 +326,20 @@ impl Stretch {
                 places.iter().map(|place| (place - block.first_place) as u32).collect(),
             )
         };
-        let (this, columns, listed) =
-            (self.clone(), columns.indices.clone(), picks.iter().map(in_group).collect());
+        let (this, columns) = (self.clone(), columns.indices.clone());
+        let listed: Vec<Listed> = picks.iter().map(in_group).collect();
         self.explained(async move {
-            let batch = this.open().await?.pick(&columns, listed).await?;
-            Ok(stream::iter([Ok(PlacedRows { batch, places: places.into() })]).boxed())
+            let (file, places) = (this.open().await?, UInt64Array::from(places));
+            let may_overflow = listed.len() > 1 && places.len() > i8::MAX as usize;
+            let at_once = if may_overflow && file.has_narrow_keys() { 1 } else { listed.len() };
+            let (mut picked, mut start) = (vec![], 0);
+            for groups in listed.chunks(at_once) {
+                let batch = file.pick(&columns, groups.into()).await?;
+                let places = places.slice(start, batch.num_rows());
+                start += places.len();
+                picked.push(Ok(PlacedRows { batch, places }));
+            }
+            Ok(stream::iter(picked).boxed())
         })
     }
 

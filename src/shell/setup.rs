@@ -28,7 +28,7 @@ use super::progress::Plans;
 use super::statement::Shell;
 use super::stop::{Stop, terminated};
 use super::{prompt, script};
-use crate::paths::{Paths, statements};
+use crate::paths::{Paths, remove_folder, statements, with_checked_scans};
 use crate::{check_sql, register_all};
 
 /// The exit status that SIGTERM gives by default.
@@ -103,10 +103,8 @@ async fn session(
 ) -> Result<SessionContext> {
     let runtime = options.runtime().with_object_store_registry(stores).build_arc()?;
     let caches = Arc::clone(&runtime.cache_manager);
-    let mut state = SessionStateBuilder::new()
-        .with_config(options.config()?)
-        .with_runtime_env(runtime)
-        .with_default_features();
+    let state = SessionStateBuilder::new().with_config(options.config()?).with_runtime_env(runtime);
+    let mut state = with_checked_scans(state.with_default_features());
     if std::io::stderr().is_terminal() && options.remote().is_none() {
         state = state.with_physical_optimizer_rule(plans);
     }
@@ -167,15 +165,22 @@ pub async fn run(options: Options) -> Result<(), Stop> {
         say(&format!("dfsample v{own} (DataFusion v{engine})"));
     }
     let paths = Paths::for_shell(options.remote().is_some(), options.stdin_has_commands());
-    let (copies, terminated) = (paths.clone(), terminated().map_err(DataFusionError::from)?);
+    // The tasks of a failed statement can hold their files past the end of the process.
+    let (copies, runtime) = (paths.clone(), ctx.runtime_env());
+    let clean_up = move || {
+        copies.clear();
+        runtime.disk_manager.temp_dir_paths().iter().for_each(|folder| remove_folder(folder));
+    };
+    let (clean_up_early, terminated) =
+        (clean_up.clone(), terminated().map_err(DataFusionError::from)?);
     // The prompt blocks its own thread while it waits for a line.
     tokio::spawn(async move {
         terminated.await;
-        copies.clear();
+        clean_up_early();
         std::process::exit(TERMINATED);
     });
-    let shell = Shell { ctx, paths: paths.clone(), print, plans, remote: options.remote() };
+    let shell = Shell { ctx, paths, print, plans, remote: options.remote() };
     let ended = run_all(options, shell).await;
-    paths.clear();
+    clean_up();
     ended
 }

@@ -13,7 +13,7 @@ use super::cloud;
 use super::output::{OutputClosed, complain, print_rows};
 use super::progress::{Bar, Plans, Progress};
 use super::stop::Stop;
-use crate::paths::{Paths, Watch, execute};
+use crate::paths::{Paths, Watch};
 
 #[derive(Clone)]
 pub struct Shell {
@@ -56,12 +56,16 @@ impl Run {
         });
     }
 
-    async fn run(&self) -> Result<()> {
-        let (Shell { ctx, paths, print, plans, .. }, started) = (&self.shell, Instant::now());
-        let planned = paths.plan(ctx, &self.sql, &self.watch).await;
+    fn show_warnings(&self) {
         for warning in self.watch.take_warnings() {
             self.bar.around(|| complain(&format!("Warning: {warning}")));
         }
+    }
+
+    async fn run(&self) -> Result<()> {
+        let (Shell { ctx, paths, print, plans, .. }, started) = (&self.shell, Instant::now());
+        let planned = paths.plan(ctx, &self.sql, &self.watch).await;
+        self.show_warnings();
         let (planned, mut print) = (planned?, print.clone());
         // A statement that was interrupted while it was planned ends here, before it has any effect.
         tokio::task::yield_now().await;
@@ -80,7 +84,8 @@ impl Run {
         }
         plans.clear();
         self.rows_by_file.get_or_init(|| paths.rows_by_file());
-        let plan = execute(ctx, planned.plan).await?.create_physical_plan().await?;
+        let plan = paths.execute(ctx, planned.plan, &self.watch).await?;
+        self.show_warnings();
         print_rows(plan, ctx.task_ctx(), print, started, &self.bar).await
     }
 

@@ -4,19 +4,16 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, internal_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::logical_expr::expr_rewriter::{normalize_col, unnormalize_col, unnormalize_cols};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
-    Expr, LogicalPlan, LogicalPlanBuilder, Projection, TableScan, Volatility, ident,
+    Expr, LogicalPlan, LogicalPlanBuilder, Projection, TableScan, ident,
 };
 
 use super::placed_table::EXTRA_COLUMNS;
-use crate::functions::Aggregate;
-use crate::functions::calls::parts;
-use crate::functions::mark::unmarked;
 
 /// How the names of the tables that stand for draws begin.
 pub const DRAW_TABLE: &str = "sample#";
@@ -162,38 +159,5 @@ fn rebuild(plan: &LogicalPlan, placed: &Arc<dyn TableProvider>) -> Result<Logica
             project(projected_schema.columns().into_iter().map(Expr::Column).collect(), filtered)
         }
         other => internal_err!("{} is not part of a chain", other.display()),
-    }
-}
-
-/// Whether an expression is the same each time that it is evaluated.
-pub fn is_steady(expr: &Expr) -> bool {
-    let varies = |expr: &Expr| {
-        let Some((function, arguments)) = parts(expr) else { return Ok(expr.is_volatile_node()) };
-        Ok(match Aggregate::of(function) {
-            Some(ours) => ours.function.is_fresh(unmarked(arguments).len()),
-            None => function.signature().volatility == Volatility::Volatile,
-        })
-    };
-    !expr.exists(varies).unwrap_or(true)
-}
-
-/// Whether reading a plan twice gives the same rows, as far as the plan itself shows.
-pub fn reads_alike(plan: &LogicalPlan) -> Result<bool> {
-    let mut alike = true;
-    plan.apply_with_subqueries(|node| {
-        let cuts_arbitrarily = match node {
-            LogicalPlan::Limit(limit) => !is_sorted(&limit.input),
-            _ => false,
-        };
-        alike &= !cuts_arbitrarily && node.expressions().iter().all(is_steady);
-        Ok(TreeNodeRecursion::Continue)
-    })?;
-    Ok(alike)
-}
-
-fn is_sorted(plan: &LogicalPlan) -> bool {
-    match plan {
-        LogicalPlan::Projection(projection) => is_sorted(&projection.input),
-        other => matches!(other, LogicalPlan::Sort(_)),
     }
 }

@@ -13,10 +13,11 @@ use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
+use super::table::SampledTable;
 use crate::functions::Aggregate;
 use crate::functions::calls::parts;
 use crate::sampler::random::entropy;
-use crate::syntax::node::{DrawNode, Link};
+use crate::syntax::node::DrawNode;
 
 /// Where in the text a node's own draw was asked for, unless its copies are linked already.
 fn own_draw(node: &LogicalPlan) -> Option<u64> {
@@ -42,10 +43,14 @@ fn below(node: &LogicalPlan) -> Result<Vec<LogicalPlan>> {
     Ok(below)
 }
 
-fn reads_recursion(node: &LogicalPlan) -> bool {
+/// Whether a node reads the last round of a recursive query that is outside it.
+pub fn reads_recursion(node: &LogicalPlan) -> bool {
     match node {
-        LogicalPlan::TableScan(scan) => source_as_provider(&scan.source)
-            .is_ok_and(|table| table.downcast_ref::<CteWorkTable>().is_some()),
+        LogicalPlan::TableScan(scan) => source_as_provider(&scan.source).is_ok_and(|table| {
+            let sample = table.downcast_ref::<SampledTable>();
+            table.is::<CteWorkTable>()
+                || sample.is_some_and(|sample| reads_recursion(&sample.source))
+        }),
         LogicalPlan::RecursiveQuery(_) => false,
         other => below(other).is_ok_and(|below| below.iter().any(reads_recursion)),
     }
@@ -93,26 +98,12 @@ fn count(node: &LogicalPlan, repeats: bool, read_again: &mut HashMap<Key, bool>)
     Ok(())
 }
 
-fn placeholders(plan: &LogicalPlan) -> Result<Vec<Expr>> {
-    let mut found = vec![];
-    plan.apply_with_subqueries(|node| {
-        node.apply_expressions(|expr| {
-            expr.apply(|expr| {
-                found.extend(matches!(expr, Expr::Placeholder(_)).then(|| expr.clone()));
-                Ok(TreeNodeRecursion::Continue)
-            })
-        })
-    })?;
-    Ok(found)
-}
-
 fn linked(node: LogicalPlan, group: u64) -> Result<LogicalPlan> {
-    let link = Some(Link { group, parameters: placeholders(&node)? });
     let draw = match DrawNode::of(&node) {
         Some(draw) => draw.clone(),
         None => DrawNode::new(node, group, None)?,
     };
-    Ok(DrawNode { link, ..draw }.into())
+    Ok(DrawNode { link: Some(group), ..draw }.into())
 }
 
 pub fn link_copies(plan: LogicalPlan) -> Result<LogicalPlan> {

@@ -18,6 +18,8 @@ use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_planner::DefaultPhysicalPlanner;
 use parking_lot::Mutex;
 
+use crate::parquet::checked_scan::check_scans;
+
 fn session_state(session: &dyn Session) -> Result<&SessionState> {
     session
         .as_any()
@@ -62,16 +64,24 @@ impl SetAside {
 /// The rules of the outermost session, for what is planned within a sample but runs alone.
 struct OuterRules(Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>);
 
-fn with_rules(
+/// The session with a change that only its builder can make. The query keeps its start time.
+fn rebuilt(
     state: &SessionState,
-    rules: Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>,
+    change: impl FnOnce(SessionStateBuilder) -> SessionStateBuilder,
 ) -> SessionState {
-    let builder = SessionStateBuilder::new_from_existing(state.clone());
-    let mut changed = builder.with_physical_optimizer_rules(rules).build();
+    let mut changed = change(SessionStateBuilder::new_from_existing(state.clone())).build();
     *changed.execution_props_mut() = state.execution_props().clone();
     changed
 }
 
+fn with_rules(
+    state: &SessionState,
+    rules: Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>,
+) -> SessionState {
+    rebuilt(state, |state| state.with_physical_optimizer_rules(rules))
+}
+
+/// Makes physical plans that the outer query's rules have yet to optimize.
 pub struct InnerPlanner {
     pub state: SessionState,
     aside: Arc<SetAside>,
@@ -89,7 +99,15 @@ impl InnerPlanner {
     }
 
     pub async fn plan(&self, plan: &LogicalPlan) -> Result<Plan> {
-        self.aside.restore(self.state.create_physical_plan(plan).await?)
+        let plan = self.aside.restore(self.state.create_physical_plan(plan).await?)?;
+        check_scans(plan, self.state.runtime_env(), self.state.config_options())
+    }
+
+    /// The same planner, less the logical optimizer rule of this name.
+    pub fn without_rule(self, name: &str) -> Self {
+        let rules = self.state.optimizers().iter().filter(|rule| rule.name() != name);
+        let rules = rules.cloned().collect();
+        Self { state: rebuilt(&self.state, |state| state.with_optimizer_rules(rules)), ..self }
     }
 }
 

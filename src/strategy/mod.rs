@@ -14,13 +14,15 @@
 mod aggregates;
 mod chain;
 mod copies;
+mod determinism;
 mod inner;
 pub(crate) mod narrow;
 mod numbered;
 mod origin;
 mod placed;
 mod placed_table;
-mod rows;
+pub(crate) mod prepare;
+pub(crate) mod rows;
 pub(crate) mod rules;
 mod seal;
 mod searched;

@@ -7,6 +7,9 @@
 //!   TableScan: t                   =>      TableScan: sample#...   (Aggregate: sample(a))
 //!                                          Aggregate: count(*)
 //! ```
+//!
+//! Any other sampling aggregate of a filtered Parquet table is sealed whole. Its scan is then planned
+//! within a sample, where only trusted statistics prune it.
 
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -16,12 +19,11 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{
-    Aggregate as AggregateNode, Expr, LogicalPlan, LogicalPlanBuilder, ident,
-};
+use datafusion::logical_expr::{Aggregate as AggregateNode, Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::chain::{Chain, DRAW_TABLE, is_row_function};
+use super::select::renamed;
 use super::table::{Reads, Request, SampledTable};
 use crate::functions::calls::parts;
 use crate::functions::{Aggregate, Function};
@@ -65,21 +67,17 @@ fn sets(aggregate: &AggregateNode) -> Option<Vec<Set>> {
 }
 
 fn sealed(aggregate: LogicalPlan) -> Result<LogicalPlan> {
-    // The optimizer copies subqueries, and runs those that are equal once. So must it these.
+    // The optimizer copies a subquery, and runs the copies once only if their scans have one name.
     let mut name = DefaultHasher::new();
     aggregate.hash(&mut name);
-    let table =
-        SampledTable::new(aggregate, Request::Aggregates { fresh_seed: entropy() }, Reads::Once)?;
-    LogicalPlanBuilder::scan(
-        format!("{DRAW_TABLE}{:x}", name.finish()),
-        provider_as_source(Arc::new(table)),
-        None,
-    )?
-    .build()
+    let (schema, request) =
+        (Arc::clone(aggregate.schema()), Request::Aggregates { fresh_seed: entropy() });
+    let table = provider_as_source(Arc::new(SampledTable::new(aggregate, request, Reads::Once)?));
+    let scan = LogicalPlanBuilder::scan(format!("{DRAW_TABLE}{:x}", name.finish()), table, None)?;
+    renamed(scan, &schema)?.build()
 }
 
-fn narrowed(aggregate: &AggregateNode) -> Result<Option<LogicalPlan>> {
-    let Some(sets) = sets(aggregate) else { return Ok(None) };
+fn narrowed(aggregate: &AggregateNode, sets: Vec<Set>) -> Result<Option<LogicalPlan>> {
     let (samples, others): (Vec<_>, Vec<_>) =
         sets.into_iter().map(|(calls, _)| calls).partition(|calls| calls.iter().all(is_sample));
     let of = |calls| {
@@ -91,13 +89,14 @@ fn narrowed(aggregate: &AggregateNode) -> Result<Option<LogicalPlan>> {
     let mut results = results.chain((!others.is_empty()).then(|| of(others.concat())));
     let joined = results
         .try_fold(LogicalPlanBuilder::from(first), |joined, next| joined.cross_join(next?))?;
-    let columns = aggregate
-        .schema
-        .iter()
-        .map(|(table, field)| ident(field.name()).alias_qualified(table.cloned(), field.name()));
-    joined.project(columns)?.build().map(Some)
+    joined.project(aggregate.schema.columns().into_iter().map(Expr::Column))?.build().map(Some)
 }
 
+fn is_filtered(input: &LogicalPlan) -> bool {
+    Chain::of(input).is_some_and(|chain| chain.filters().is_ok_and(|all| !all.is_empty()))
+}
+
+/// Seals the sampling aggregates over Parquet tables, so that each can read less.
 #[derive(Debug)]
 pub struct NarrowAggregates;
 
@@ -115,16 +114,18 @@ impl OptimizerRule for NarrowAggregates {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        // PREPARE optimizes with no start time, and a seed drawn then would serve every run.
-        if let LogicalPlan::Aggregate(aggregate) = &plan
-            && config.query_execution_start_time().is_some()
-            && aggregate.group_expr.is_empty()
-            && aggregate.aggr_expr.iter().any(is_sample)
+        let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
+        let sets = aggregate.aggr_expr.iter().any(is_sample).then(|| sets(aggregate)).flatten();
+        let Some(sets) = sets else { return Ok(Transformed::no(plan)) };
+        if aggregate.group_expr.is_empty()
             && pushdown_is_on(&config.options())
-            && let Some(narrowed) = narrowed(aggregate)?
+            && let Some(narrowed) = narrowed(aggregate, sets)?
         {
             return Ok(Transformed::yes(narrowed));
         }
-        Ok(Transformed::no(plan))
+        match is_filtered(&aggregate.input) {
+            true => sealed(plan).map(Transformed::yes),
+            false => Ok(Transformed::no(plan)),
+        }
     }
 }

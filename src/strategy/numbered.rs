@@ -25,9 +25,11 @@ use crate::syntax::sample::SYSTEM_BLOCK_ROWS;
 
 pub const NUMBER: &str = "__sample_number";
 
-/// A seeded sample with one more column, which tells its rows apart unless they are copies.
+/// A seeded sample, and what tells its rows apart unless they are copies.
 pub struct NumberedSample {
     pub table: Arc<dyn TableProvider>,
+    /// `None` if it is the table's last column.
+    pub number: Option<Expr>,
     pub has_copies: bool,
 }
 
@@ -95,13 +97,13 @@ impl<'a> Numberer<'a> {
     }
 
     fn sample(&mut self, plan: &LogicalPlan, scan: &TableScan) -> Result<Option<LogicalPlan>> {
-        let Some(NumberedSample { table, has_copies }) = (self.sample_in)(scan) else {
+        let Some(NumberedSample { table, number, has_copies }) = (self.sample_in)(scan) else {
             return Ok(None);
         };
         let rows =
             LogicalPlanBuilder::scan(scan.table_name.clone(), provider_as_source(table), None)?;
         let mut rows = scan.filters.iter().cloned().try_fold(rows, LogicalPlanBuilder::filter)?;
-        let mut place = last_column(rows.plan());
+        let mut place = number.unwrap_or_else(|| last_column(rows.plan()));
         if has_copies {
             rows = rows.window([row_number()
                 .partition_by(vec![place.clone()])

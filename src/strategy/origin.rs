@@ -14,6 +14,8 @@ use datafusion::execution::SessionState;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::Expr;
 use datafusion::parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::memory::LazyMemoryExec;
@@ -92,7 +94,7 @@ impl Origin {
             return Ok(None);
         };
         Ok(Some(Self {
-            stored: Stored { scan, blocks, is_local: true, pruning: None },
+            stored: Stored { scan, blocks, is_local: true, pruning: None, bounded: vec![] },
             footers: [].into(),
         }))
     }
@@ -132,7 +134,7 @@ impl Origin {
         }
         let scan = DataSourceExec::from_data_source(with_files(config, files).build());
         Ok(Some(Self {
-            stored: Stored { scan, blocks, is_local, pruning: None },
+            stored: Stored { scan, blocks, is_local, pruning: None, bounded: vec![] },
             footers: footers.into(),
         }))
     }
@@ -140,7 +142,7 @@ impl Origin {
     /// Drops the blocks that partition values or statistics rule out. The rest keep their places.
     pub fn prune(&mut self, filter: RowExpr) {
         let Some(config) = self.stored.files() else { return };
-        let mut kept = vec![];
+        let (mut kept, mut by_statistics) = (vec![], false);
         for blocks in self.stored.blocks.chunk_by(|a, b| a.part == b.part) {
             let (file, footer) =
                 (&config.file_groups[0].files()[blocks[0].part], self.footers.get(blocks[0].part));
@@ -149,14 +151,18 @@ impl Origin {
             }
             let groups: Vec<_> = blocks.iter().filter_map(|block| block.row_group).collect();
             let left = footer.and_then(|footer| {
-                Some(Pruner::new(&filter, config, file, footer).ok()?.row_groups(footer, &groups))
+                Some(Pruner::new(&filter, config, file, footer).ok()?.row_groups(&groups))
             });
             let is_left = |block: &&Block| {
                 left.as_ref()
                     .zip(block.row_group)
                     .is_none_or(|(left, group)| left.binary_search(&group).is_ok())
             };
+            by_statistics |= left.as_ref().is_some_and(|left| left.len() < groups.len());
             kept.extend(blocks.iter().filter(is_left));
+        }
+        if by_statistics {
+            self.stored.bounded.extend(collect_columns(&filter).iter().map(Column::index));
         }
         (self.stored.blocks, self.stored.pruning) = (kept, Some(filter));
     }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, new_null_array};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Float64Type};
-use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, ScalarValue};
+use datafusion::common::{DFSchema, DFSchemaRef, Result};
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, TableProviderFilterPushDown,
+    Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown,
 };
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::conjunction_opt;
@@ -44,19 +44,6 @@ pub struct Placed<'a> {
     pub filters: Vec<Expr>,
     state: &'a SessionState,
     schema: DFSchemaRef,
-}
-
-/// Statistics leave NaN out, and DataFusion orders it beyond every number. Only `=` is safe from it.
-fn may_hide_nan(filter: &Expr, schema: &DFSchema) -> bool {
-    let is_float = |column: &&Column| {
-        Expr::Column((*column).clone())
-            .get_type(schema)
-            .is_ok_and(|own| decoded_type(&own).is_floating())
-    };
-    let is_equality = matches!(filter, Expr::BinaryExpr(test) if test.op == Operator::Eq
-        && test.right.as_literal().and_then(|number| number.cast_to(&DataType::Float64).ok())
-            .is_some_and(|number| matches!(number, ScalarValue::Float64(Some(number)) if number.is_normal())));
-    !is_equality && filter.column_refs().iter().any(is_float)
 }
 
 impl<'a> Placed<'a> {
@@ -95,11 +82,8 @@ impl<'a> Placed<'a> {
         filters.retain(|filter| !is_exact(filter));
 
         let mut placed = Self { chain, origin, filters, state, schema };
-        // Rows that a seed has given must stay, even those that DataFusion's own pruning loses.
         let pruning = pruning.into_iter().filter_map(|filter| placed.simplified(filter));
-        let pruning = pruning
-            .flat_map(split_conjunction_owned)
-            .filter(|filter| numbering == Numbering::Any || !may_hide_nan(filter, &placed.schema));
+        let pruning = pruning.flat_map(split_conjunction_owned);
         if let Some(filter) =
             conjunction_opt(pruning.filter_map(|filter| placed.physical(&filter))).filter(|_| skips)
         {
@@ -141,12 +125,11 @@ impl<'a> Placed<'a> {
 
     /// Whether the schema or the footer proves that `expr` is never NULL in a block.
     pub fn has_no_nulls(&self, block: &Block, expr: &Expr) -> bool {
-        let group = self.origin.row_group(block);
+        let stored = self.origin.footers.get(block.part).zip(block.row_group);
         matches!(expr.nullable(&*self.schema), Ok(false))
-            || expr
-                .try_as_col()
-                .zip(group)
-                .is_some_and(|(column, group)| proves_no_nulls(group, &column.name))
+            || (expr.try_as_col().zip(stored)).is_some_and(|(column, (footer, group))| {
+                proves_no_nulls(footer, group, &column.name)
+            })
     }
 
     pub fn is_never_null(&self, expr: &Expr) -> bool {
@@ -185,6 +168,12 @@ impl<'a> Placed<'a> {
             heaviest.extend(blocks.iter().map(|block| greatest(block).unwrap_or(f64::INFINITY)));
         }
         heaviest
+    }
+
+    /// Has the values of these expressions' columns checked against their stated ranges.
+    pub fn rely_on_ranges_of<'e>(&mut self, exprs: impl IntoIterator<Item = &'e Expr>) {
+        let columns = self.columns(exprs).indices;
+        self.origin.stored.bounded.extend(columns);
     }
 
     /// The source over the picked rows, with the extra columns of a [`PlacedTable`].

@@ -1,23 +1,33 @@
 //! The order in which a logical plan is readied.
 
+use datafusion::catalog::TableProvider;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::Transformed;
+use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
+use datafusion::optimizer::AnalyzerRule;
 
 use super::copies::link_copies;
 use super::seal::seal;
+use super::table::SampledTable;
 use crate::functions::calls::check::check_calls;
 use crate::functions::calls::number::number_calls;
 use crate::functions::calls::separate::separate_calls;
+use crate::guards::scans::name_scans_apart;
 use crate::guards::unnest::{Reader, hide_keys};
 
-/// What must be settled before any optimizer rule sees the plan. Doing it again changes nothing.
-fn settle(plan: LogicalPlan) -> Result<LogicalPlan> {
-    link_copies(check_calls(hide_keys(separate_calls(plan)?, Reader::Optimizer)?)?)
+/// The scans of one sample, or of one working table, have one name on purpose.
+fn has_its_own_name(table: &dyn TableProvider) -> bool {
+    table.is::<SampledTable>() || table.is::<CteWorkTable>()
 }
 
+/// What must be settled before any optimizer rule sees the plan. Doing it again changes nothing.
+pub fn settle(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let plan = name_scans_apart(separate_calls(plan)?, has_its_own_name)?;
+    link_copies(check_calls(hide_keys(plan, Reader::Optimizer)?)?)
+}
+
+/// Checks the sampling calls of a plan, and seals each of its samples as a table.
 #[derive(Debug)]
 pub struct PlanDraws;
 
@@ -28,27 +38,5 @@ impl AnalyzerRule for PlanDraws {
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         number_calls(seal(settle(plan)?)?)
-    }
-}
-
-/// `PREPARE` optimizes a plan that it has not analyzed. This rule comes first there.
-#[derive(Debug)]
-pub struct BeforeOptimizing;
-
-impl OptimizerRule for BeforeOptimizing {
-    fn name(&self) -> &str {
-        "settle_prepared_samples"
-    }
-
-    fn rewrite(
-        &self,
-        plan: LogicalPlan,
-        config: &dyn OptimizerConfig,
-    ) -> Result<Transformed<LogicalPlan>> {
-        // Only PREPARE has no start time.
-        if config.query_execution_start_time().is_some() {
-            return Ok(Transformed::no(plan));
-        }
-        number_calls(settle(plan)?).map(Transformed::yes)
     }
 }

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
+use datafusion::logical_expr::{DmlStatement, LogicalPlan, LogicalPlanBuilder, WriteOp};
 
 use super::chain::DRAW_TABLE;
+use super::select::renamed;
 use super::table::{Reads, Request, SampledTable};
 use crate::functions::calls::number::number_calls;
 use crate::guards::changes::refusal;
@@ -35,21 +36,6 @@ fn scan_of(draw: &DrawNode, number: usize) -> Result<LogicalPlanBuilder> {
     )
 }
 
-/// The scan under the draw's own column names.
-fn in_place_of(draw: &DrawNode, scan: LogicalPlanBuilder) -> Result<LogicalPlan> {
-    let renamed = scan.schema().columns().into_iter().zip(draw.schema.iter());
-    let columns: Vec<_> = renamed
-        .map(|(column, (table, field))| {
-            Expr::Column(column).alias_qualified(table.cloned(), field.name())
-        })
-        .collect();
-    draw.afterwards
-        .iter()
-        .cloned()
-        .try_fold(scan.project(columns)?, LogicalPlanBuilder::filter)?
-        .build()
-}
-
 /// Runs at each execution, so a view or a prepared statement draws anew each time.
 pub fn seal(plan: LogicalPlan) -> Result<LogicalPlan> {
     let (mut count, mut linked) = (0, HashMap::new());
@@ -71,8 +57,8 @@ pub fn seal(plan: LogicalPlan) -> Result<LogicalPlan> {
                 scan_of(draw, count)?
             }
         };
-        linked.extend(draw.link.clone().map(|link| (link, scan.clone())));
-        in_place_of(draw, scan).map(Transformed::yes)
+        linked.extend(draw.link.map(|link| (link, scan.clone())));
+        renamed(scan, &draw.schema)?.build().map(Transformed::yes)
     })
     .data()
 }

@@ -1,6 +1,6 @@
 //! The projection at the top of a sample.
 
-use datafusion::common::Result;
+use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 /// These columns of `plan`, and `None` for the one past its end.
@@ -23,4 +23,13 @@ pub fn select(
             .alias(format!("__sample_column_{index}")),
     };
     plan.into().project(columns.iter().enumerate().map(column))?.build()
+}
+
+/// The columns of `plan` under the names that `schema` has in their positions.
+pub fn renamed(plan: LogicalPlanBuilder, schema: &DFSchema) -> Result<LogicalPlanBuilder> {
+    let columns = plan.schema().columns().into_iter().zip(schema.iter());
+    let columns = columns.map(|(column, (table, field))| {
+        Expr::Column(column).alias_qualified(table.cloned(), field.name())
+    });
+    plan.project(columns.collect::<Vec<_>>())
 }

@@ -1,11 +1,10 @@
 //! A sample as a table. It takes a projection, but no limit, and has no statistics. Only a coin
 //! takes filters, since they must not change which rows a sample of a fixed size draws.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, plan_datafusion_err};
@@ -13,10 +12,13 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{
     Expr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableType, ident,
 };
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::aggregates::{self, whole};
 use super::chain::{Chain, holds_a_draw, is_row_function};
+use super::determinism::{Determinism, break_ties, determinism, is_known_to_hold_still};
 use super::inner::optimized_alone;
 use super::numbered::{NUMBER, NumberedSample, Numberer};
 use super::placed_table::PLACE;
@@ -35,7 +37,7 @@ pub enum Request {
     },
     /// Every row of a source that holds fresh aggregates, with this run's seed for those.
     Whole { fresh_seed: u64 },
-    /// An ungrouped aggregate over a Parquet table, with this run's seed for its fresh calls.
+    /// An aggregate over a Parquet table, with this run's seed for its fresh calls.
     Aggregates { fresh_seed: u64 },
 }
 
@@ -67,14 +69,11 @@ impl SampledTable {
             Request::Rows { sample, .. } => output_schema(&source, Some(sample))?,
             _ => Arc::clone(source.schema()),
         };
-        // A join can repeat a name, and a table cannot.
-        let mut taken = HashSet::new();
-        let fields = qualified.fields().iter().map(|field| {
-            let mut name = field.name().clone();
-            while !taken.insert(name.clone()) {
-                name.push('\'');
-            }
-            field.as_ref().clone().with_name(name)
+        // The optimizer can set a column beside its new name, so the two must differ. And a join can
+        // repeat a name, which a table cannot.
+        let fields = (0..).zip(qualified.fields());
+        let fields = fields.map(|(index, field)| {
+            Field::clone(field).with_name(format!("{}#{index}", field.name()))
         });
         let schema = Arc::new(Schema::new_with_metadata(
             fields.collect::<Vec<_>>(),
@@ -90,6 +89,17 @@ impl SampledTable {
         let Request::Rows { sample, .. } = &table.request else { return None };
         let is_seeded = sample.seed.is_some() || sample.default_seed().is_some();
         let is_steady = is_steady_sample(sample, &table.source).ok()?;
+        if !is_seeded || !is_steady {
+            return None;
+        }
+        // Another read may need these very rows, which a second draw from the source could miss.
+        let is_kept = matches!(table.reads, Reads::Again(_))
+            && determinism(&table.source, is_known_to_hold_still).ok()? != Determinism::Exact;
+        let has_copies = sample.with_replacement;
+        if let Some(row_id) = sample.row_id.as_ref().filter(|_| is_kept && sample.unit.is_none()) {
+            let number = Some(hash_of(table.over_own_columns(row_id)?, 0));
+            return Some(NumberedSample { table: Arc::new(table.clone()), number, has_copies });
+        }
         let fields = table.schema.fields().iter().cloned().chain([Field::new(
             NUMBER,
             DataType::UInt64,
@@ -100,10 +110,19 @@ impl SampledTable {
             fields.collect::<Vec<_>>(),
             table.schema.metadata().clone(),
         ));
-        let table =
-            Arc::new(Self { reads: Reads::Once, is_numbered: true, schema, ..table.clone() });
-        (is_seeded && is_steady)
-            .then_some(NumberedSample { table, has_copies: sample.with_replacement })
+        let reads = if table.on_cluster { table.reads.clone() } else { Reads::Once };
+        let table = Arc::new(Self { reads, is_numbered: true, schema, ..table.clone() });
+        Some(NumberedSample { table, number: None, has_copies })
+    }
+
+    /// An expression over the source as one over this table.
+    fn over_own_columns(&self, expr: &Expr) -> Option<Expr> {
+        let own = expr.clone().transform_up(|expr| {
+            let Expr::Column(column) = &expr else { return Ok(Transformed::no(expr)) };
+            let index = self.source.schema().index_of_column(column)?;
+            Ok(Transformed::yes(ident(self.schema.field(index).name())))
+        });
+        Some(own.ok()?.data)
     }
 
     /// A source that is not one table is numbered, if the sample or one above it needs places.
@@ -119,7 +138,12 @@ impl SampledTable {
             .position(|column| self.is_numbered && column + 1 == self.schema.fields().len());
         let lacks_places = job.needs_places && Chain::of(job.source).is_none();
         let numbered = match lacks_places || number_at.is_some() && job.sample.unit.is_some() {
-            true => Numberer::new(&job.inner.state, Self::numbered_in).number(job.source).await?,
+            true => {
+                // That rule would set a numbered source's columns beside their own new names.
+                let options = &mut job.inner.state.config_mut().options_mut().optimizer;
+                options.enable_leaf_expression_pushdown = false;
+                Numberer::new(&job.inner.state, Self::numbered_in).number(job.source).await?
+            }
             false => None,
         };
         if let Some(index) = number_at {
@@ -136,6 +160,7 @@ impl SampledTable {
         let sample = &Sample { row_id: lacks_places.then(|| ident(NUMBER)), ..job.sample.clone() };
         rows::plan(&Job { source, sample, needs_places: false, ..job }, &filters, schema).await
     }
+
     fn all_columns(&self) -> Vec<usize> {
         (0..self.schema.fields().len()).collect()
     }
@@ -162,8 +187,27 @@ impl SampledTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = Arc::new(self.schema.project(columns)?);
         match &self.request {
+            // Rows that share a `row_id` are told apart by their values, so each read needs them all.
+            Request::Rows { sample, .. }
+                if alike
+                    && sample.row_id.is_some()
+                    && columns.len() < self.schema.fields().len() =>
+            {
+                let all = Box::pin(self.plan(session, &self.all_columns(), filters, alike)).await?;
+                let column = |(index, field): (&usize, &FieldRef)| {
+                    (Arc::new(Column::new(field.name(), *index)) as _, field.name().clone())
+                };
+                let columns: Vec<_> = columns.iter().zip(schema.fields()).map(column).collect();
+                Ok(Arc::new(ProjectionExec::try_new(columns, all)?))
+            }
             Request::Rows { sample, fresh_seed } => {
-                let job = Job::new(session, &self.source, sample, columns, *fresh_seed, alike)?;
+                let is_apart = alike && self.on_cluster;
+                let source = self.source.clone();
+                let source = if is_apart { break_ties(source)? } else { source };
+                let job = Job::new(session, &source, sample, columns, *fresh_seed, alike)?;
+                if is_apart {
+                    job.check_reads_alike()?;
+                }
                 self.plan_rows(Job { on_cluster: self.on_cluster, ..job }, columns, filters, schema)
                     .await
             }

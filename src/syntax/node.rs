@@ -4,31 +4,26 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, DFSchemaRef, Result, internal_datafusion_err};
-use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
+use datafusion::logical_expr::utils::{expr_as_column_expr, find_window_exprs};
+use datafusion::logical_expr::{
+    Expr, Extension, LogicalPlan, LogicalPlanBuilder, UserDefinedLogicalNodeCore,
+};
 
 use super::sample::Sample;
 use crate::sampler::random::entropy;
 
-/// What the copies of a draw that one query reads more than once have in common.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
-pub struct Link {
-    pub group: u64,
-    /// The placeholders under the draw, or their values. Copies given other values are other draws.
-    pub parameters: Vec<Expr>,
-}
-
-/// No optimizer rule moves a filter, a limit or a projection through it.
+/// It is sealed as a table before any optimizer rule sees it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct DrawNode {
     /// The same in each copy that a view or a CTE makes of one clause.
     pub clause: u64,
     /// `None` gives every row of the input.
     pub sample: Option<Sample>,
-    pub link: Option<Link>,
+    /// What the copies have in common, if one query reads the draw more than once.
+    pub link: Option<u64>,
     pub input: LogicalPlan,
-    /// Filters that belong above the draw. See [`Self::with_exprs_and_inputs`].
-    pub afterwards: Vec<Expr>,
     pub schema: DFSchemaRef,
 }
 
@@ -43,14 +38,32 @@ pub fn output_schema(input: &LogicalPlan, sample: Option<&Sample>) -> Result<DFS
 }
 
 impl DrawNode {
-    pub fn sampling(input: LogicalPlan, sample: Sample) -> Result<LogicalPlan> {
+    /// A sample of `input`. Window functions in its options are computed first, and then dropped.
+    pub fn sampling(input: LogicalPlan, mut sample: Sample) -> Result<LogicalPlan> {
         sample.check(input.schema())?;
-        Ok(Self::new(input, entropy(), Some(sample))?.into())
+        let options: Vec<_> = sample.expressions_mut().map(|expr| expr.clone()).collect();
+        let windows = find_window_exprs(&options);
+        if windows.is_empty() {
+            return Ok(Self::new(input, entropy(), Some(sample))?.into());
+        }
+        let output = output_schema(&input, Some(&sample))?;
+        let input = LogicalPlanBuilder::window_plan(input, windows.clone())?;
+        for option in sample.expressions_mut() {
+            let computed = option.clone().transform_down(|expr| match windows.contains(&expr) {
+                true => expr_as_column_expr(&expr, &input).map(Transformed::yes),
+                false => Ok(Transformed::no(expr)),
+            });
+            *option = computed?.data.unalias();
+        }
+        let sampled = LogicalPlan::from(Self::new(input, entropy(), Some(sample))?);
+        LogicalPlanBuilder::from(sampled)
+            .project(output.columns().into_iter().map(Expr::Column))?
+            .build()
     }
 
     pub fn new(input: LogicalPlan, clause: u64, sample: Option<Sample>) -> Result<Self> {
         let schema = output_schema(&input, sample.as_ref())?;
-        Ok(Self { clause, sample, link: None, input, afterwards: vec![], schema })
+        Ok(Self { clause, sample, link: None, input, schema })
     }
 
     pub fn of(plan: &LogicalPlan) -> Option<&Self> {
@@ -59,9 +72,7 @@ impl DrawNode {
     }
 
     fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
-        let options = self.sample.iter_mut().flat_map(Sample::expressions_mut);
-        let parameters = self.link.iter_mut().flat_map(|link| &mut link.parameters);
-        options.chain(parameters).chain(&mut self.afterwards)
+        self.sample.iter_mut().flat_map(Sample::expressions_mut)
     }
 }
 
@@ -73,8 +84,8 @@ impl From<DrawNode> for LogicalPlan {
 
 impl PartialOrd for DrawNode {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        let [own, other] = [self, other]
-            .map(|node| (node.clause, &node.sample, &node.link, &node.input, &node.afterwards));
+        let [own, other] =
+            [self, other].map(|node| (node.clause, &node.sample, &node.link, &node.input));
         own.partial_cmp(&other)
     }
 }
@@ -110,16 +121,8 @@ impl UserDefinedLogicalNodeCore for DrawNode {
     ) -> Result<Self> {
         let mut node = self.clone();
         node.expressions_mut().zip(exprs).for_each(|(old, new)| *old = new.unalias());
-        match inputs.pop().ok_or_else(|| internal_datafusion_err!("a sample has one input"))? {
-            // PREPARE optimizes before it analyzes, and a filter on no column, such as
-            // `random() < 0.5`, is pushed through any extension node. Take it back.
-            LogicalPlan::Filter(filter)
-                if filter.predicate.column_refs().is_empty() && *filter.input == self.input =>
-            {
-                node.afterwards.push(filter.predicate);
-            }
-            input => node.input = input,
-        }
+        node.input =
+            inputs.pop().ok_or_else(|| internal_datafusion_err!("a sample has one input"))?;
         node.schema = output_schema(&node.input, node.sample.as_ref())?;
         Ok(node)
     }

@@ -4,6 +4,7 @@ use std::fmt;
 
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{DFSchema, Result, plan_err};
+use datafusion::logical_expr::utils::find_aggregate_exprs;
 use datafusion::logical_expr::{Expr, ExprSchemable};
 
 use super::parts::read_parts;
@@ -168,6 +169,13 @@ impl Sample {
         }
         for expr in self.clone().expressions_mut() {
             expr.get_type(input)?;
+            if let Some(call) = find_aggregate_exprs([&*expr]).first() {
+                return plan_err!(
+                    "{}: {} is an aggregate, but each row needs its own value. Add OVER (), or compute it in a subquery",
+                    self.clause(),
+                    call.human_display()
+                );
+            }
         }
         let clause = self.clause();
         if self.has_size_for_each_stratum() {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use datafusion::prelude::{SessionConfig, SessionContext};
 
+use crate::footers;
 use crate::live::LONG;
 use crate::quotas;
 use crate::remedies::{advice, refusal};
@@ -171,6 +172,20 @@ async fn repeatable_queries_give_the_single_process_result() {
         .await;
     assert_eq!(text(&cluster.ctx, &twice(&format!("SELECT * FROM '{file}'"))).await, ["9"]);
 
+    // Ties are cut the same way at each read, and a spool serves units.
+    for source in [
+        "(SELECT id FROM t ORDER BY id % 3 LIMIT 90)",
+        "(SELECT DISTINCT ON (id % 90) id FROM t)",
+        "(SELECT id FROM (SELECT id, row_number() OVER () n FROM t) WHERE n <= 90)",
+    ] {
+        for options in ["row_id => id % 2", "unit => id"] {
+            let sample = format!("SELECT * FROM sample_rows({source}, 9, {options})");
+            assert_eq!(text(&cluster.ctx, &twice(&sample)).await, ["9"], "{sample}");
+        }
+    }
+    let sql = "SELECT count(*) FROM split_rows((SELECT * FROM t LIMIT 90), {a: 0.1, b: 0.9}, unit => id) WHERE split = 'a'";
+    assert_eq!(text(&cluster.ctx, sql).await, ["9"]);
+
     for pushdown in [true, false] {
         query(&cluster.ctx, &format!("SET sampling.pushdown = {pushdown}")).await;
         let plan =
@@ -319,4 +334,21 @@ async fn an_outer_join_with_an_empty_side_names_a_setting_that_lets_it_finish() 
     let message = refusal(&cluster.ctx, sql).await;
     query(&cluster.ctx, &advice(&message, "SET ", &[])).await;
     assert_eq!(text(&cluster.ctx, sql).await, ["10"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_node_believes_a_false_footer() {
+    let cluster = Cluster::start(2).await;
+    for (index, (bytes, condition, rows)) in
+        footers::misleading().await.into_iter().enumerate().step_by(3)
+    {
+        let file = cluster.folder.path().join(format!("{index}.parquet"));
+        std::fs::write(&file, bytes).unwrap();
+        let location = format!("STORED AS PARQUET LOCATION '{}'", file.display());
+        query(&cluster.ctx, &format!("CREATE OR REPLACE EXTERNAL TABLE t {location}")).await;
+        let plain = format!("SELECT count(*) FROM t WHERE {condition}");
+        for sql in footers::counts_of(condition).into_iter().chain([plain]) {
+            assert_eq!(text(&cluster.ctx, &sql).await, [rows.to_string()], "{sql}");
+        }
+    }
 }

@@ -7,7 +7,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 
 use crate::support::random;
-use crate::support::sql::{Layout, cells, query, try_query};
+use crate::support::sql::{Layout, cells, query, text, try_query};
 
 const TABLES: [&str; 5] =
     ["sorted", "shuffled", "keyed", "tiny", "(SELECT -value k, value % 5 v FROM range(70))"];
@@ -22,7 +22,7 @@ fn step(input: &str, other: &str, random: &mut Xoshiro256PlusPlus) -> String {
     let (join, order, set) = (pick(&JOINS), pick(&ORDERS), pick(&SETS));
     let (half, not) = (pick(&["SEMI", "ANTI"]), pick(&["", "NOT"]));
     let (few, skip) = (random.random_range(1..30), random.random_range(0..40));
-    let sql = match random.random_range(0..18) {
+    let sql = match random.random_range(0..20) {
         0 => format!("SELECT a.k, b.v FROM {a} {join} {b} ON a.k = b.k"),
         1 => format!(
             "SELECT b.k, a.v FROM {b} {join} {a} ON a.k = b.k ORDER BY b.k, a.v LIMIT {few}"
@@ -50,6 +50,12 @@ fn step(input: &str, other: &str, random: &mut Xoshiro256PlusPlus) -> String {
         16 => {
             format!("SELECT k, v FROM {a} WHERE v % 3 <> 1 AND k >= (SELECT min(k) + 2 FROM {b})")
         }
+        17 => format!(
+            "SELECT r['a'] k, r['b'] v FROM (SELECT {{a: k, b: v}} r FROM {a}) WHERE r['a'] <> 3"
+        ),
+        18 => format!(
+            "WITH RECURSIVE r AS (SELECT k, v, 0 n FROM {a} UNION ALL SELECT k + 1, v, n + 1 FROM r WHERE n < v % 3) SELECT k, v FROM r"
+        ),
         _ => format!(
             "SELECT DISTINCT k, unnest(l) v FROM (SELECT k % 6 k, array_agg(v) l FROM {a} GROUP BY k % 6)"
         ),
@@ -132,6 +138,9 @@ async fn a_sample_holds_its_sources_rows() {
                 "sample_rows({source}, 100000, strata => v, weight => 1 + abs(coalesce(k, 0)))"
             ),
             format!("sample_rows({source}, 100000, unit => (k, v))"),
+            format!("sample_rows({source}, fraction => 1, strata => k)"),
+            format!("sample_rows({source}, 100000 + coalesce(v * 0, 0), strata => v)"),
+            format!("split_rows({source}, 3, unit => v)"),
         ];
         let sample = everything.choose(random).unwrap();
         assert_eq!(rows(ctx, sample).await, all, "case {case}: {sample}");
@@ -178,4 +187,96 @@ async fn a_query_over_a_sample_is_that_query_over_its_rows() {
         with_rows += u64::from(!expected.is_empty());
     }
     assert!(with_rows > cases(100) / 2, "only {with_rows} queries had rows");
+}
+
+/// Sources of 40 rows with a unique `k` and a struct `r` that follows from it. All but the first two
+/// can differ from one read to the next. Each comes with whether a seed can number its rows.
+const SOURCES: [(&str, bool); 8] = [
+    ("SELECT k FROM sorted WHERE k < 40 AND k IS NOT NULL", true),
+    ("SELECT value k FROM range(40) WHERE value IS NOT NULL", true),
+    ("SELECT k FROM many ORDER BY k % 3 LIMIT 40", false),
+    ("SELECT k FROM many LIMIT 40", false),
+    ("SELECT DISTINCT ON (k % 40) k FROM many", false),
+    ("SELECT first_value(k) k FROM many GROUP BY many.k % 40", false),
+    ("SELECT k FROM (SELECT k, row_number() OVER () n FROM many) WHERE n <= 40", false),
+    ("SELECT value * 1000000 + (random() * 1000000)::BIGINT k FROM range(40)", false),
+];
+/// Every kind of amount, and how many of 40 rows it draws. `SEED` is a seed, or nothing.
+const AMOUNTS: [(&str, usize); 11] = [
+    ("SOURCE TABLESAMPLE (10 ROWS)", 10),
+    ("SOURCE TABLESAMPLE (100 PERCENT)", 40),
+    ("sample_rows(SOURCE, 10 SEED)", 10),
+    ("sample_rows(SOURCE, 10, weight => 1 + k % 3, probability_column => 'p' SEED)", 10),
+    ("sample_rows(SOURCE, 90, with_replacement => true SEED)", 90),
+    ("sample_rows(SOURCE, 10, unit => k)", 10),
+    ("sample_rows(SOURCE, 10, row_id => k % 2)", 10),
+    ("sample_rows(SOURCE, fraction => 0.25 SEED)", 10),
+    ("sample_rows(SOURCE, fraction => 0.25, unit => r)", 10),
+    ("sample_rows(SOURCE, 10 + k * 0, strata => k * 0 SEED)", 10),
+    ("(SELECT * FROM split_rows(SOURCE, 4, unit => k SEED) WHERE split = 1)", 10),
+];
+
+async fn with_many_rows(folder: &tempfile::TempDir) -> Vec<SessionContext> {
+    let sessions = sessions(folder).await;
+    for ctx in &sessions {
+        query(ctx, "CREATE TABLE many AS SELECT value k FROM range(2000)").await;
+    }
+    sessions
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_read_of_a_sample_finds_the_same_rows_prepared_or_not() {
+    let folder = tempfile::tempdir().unwrap();
+    let sessions = with_many_rows(&folder).await;
+    let cases = SOURCES.iter().flat_map(|source| AMOUNTS.map(|amount| (*source, amount)));
+    for (case, ((source, is_ordered), (amount, rows))) in cases.enumerate() {
+        let ctx = &sessions[1 + case % 3];
+        let source = format!("(SELECT k, {{a: -k, b: k * 100, c: random()}} r FROM ({source}))");
+        // A source that asks for no chance takes the shortcuts that the others must not.
+        let source = if case % 4 == 0 { source } else { source.replace("random()}", "1}") };
+        let is_seeded = is_ordered && amount.contains("SEED");
+        let seed = if is_seeded { ", seed => 5" } else { "" };
+        let sample = amount.replace("SOURCE", &source).replace("SEED", seed);
+        // Each read selects other columns.
+        let reads = "SELECT 1 n, k FROM s UNION ALL SELECT 2, -r['a'] FROM s UNION ALL SELECT 3, r['b'] / 100 FROM s";
+        let sql = format!(
+            "WITH s AS (SELECT * FROM {sample}) SELECT array_agg(k ORDER BY k), count(*) FROM ({reads}) GROUP BY n"
+        );
+        query(ctx, &format!("PREPARE q{case} AS {sql}")).await;
+        let [direct, prepared] =
+            [text(ctx, &sql).await, text(ctx, &format!("EXECUTE q{case}")).await];
+        for result in [&direct, &prepared] {
+            assert_eq!(*result, [result[0].as_str(); 3], "{sql}");
+            assert!(result[0].ends_with(&format!("] {rows}")), "{sql}: {}", result[0]);
+        }
+        assert!(!is_seeded || direct == prepared, "{sql}");
+
+        let fields =
+            format!("SELECT count(*), count(DISTINCT r) = count(DISTINCT k) FROM {sample}");
+        assert_eq!(text(ctx, &fields).await, [format!("{rows} true")], "{fields}");
+        if amount.contains("'p'") {
+            assert_eq!(
+                query(ctx, &format!("SELECT r['b'], p FROM {sample}")).await.num_rows(),
+                rows
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn every_fresh_amount_draws_anew_in_each_round() {
+    let ctx = Layout::of(2, 8192).session();
+    let source = "(SELECT round + 1 AS round, value k, value r FROM (SELECT DISTINCT round FROM walk WHERE round < 12), range(40))";
+    let is_fresh = |amount: &str| !amount.contains("row_id") && !amount.contains("PERCENT");
+    let is_fresh =
+        |amount| is_fresh(amount) && (!amount.contains("unit") || amount.contains("split"));
+    for (amount, rows) in AMOUNTS.into_iter().filter(|(amount, _)| is_fresh(*amount)) {
+        let sample = amount.replace("SOURCE", source).replace("SEED", "");
+        let walk = format!("SELECT 0 AS round, 0 AS k UNION ALL SELECT round, k FROM {sample}");
+        let rounds = "SELECT array_agg(k ORDER BY k) ks FROM walk WHERE round > 0 GROUP BY round";
+        let sql = format!(
+            "WITH RECURSIVE walk AS ({walk}) SELECT count(DISTINCT ks) > 9, sum(cardinality(ks)) FROM ({rounds})"
+        );
+        assert_eq!(text(&ctx, &sql).await, [format!("true {}", 12 * rows)], "{sql}");
+    }
 }

@@ -4,12 +4,15 @@
 mod cluster;
 #[cfg(all(feature = "ballista", feature = "cli", unix))]
 mod cluster_faults;
+#[cfg(feature = "cli")]
+mod copies;
 mod damage;
 mod estimates;
 mod estimators;
 mod fixtures;
 #[cfg(feature = "flight")]
 mod flight;
+mod footers;
 mod frames;
 mod generated;
 mod hashes;

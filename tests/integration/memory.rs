@@ -107,3 +107,15 @@ async fn many_groups_spill_and_lose_nothing() {
     assert_eq!(text(&ctx, &sql).await, ["100000 200000"]);
     assert!(has_metric(&ctx, &sql, "spill_count").await);
 }
+
+/// The texts' views alone are 1.3 MB, which a spool could hold. Their bytes are 80 MB.
+#[tokio::test]
+async fn a_spool_counts_the_bytes_behind_views() {
+    let ctx = Layout { memory: Some(40 << 20), ..Layout::of(1, 1024) }.session();
+    let texts = "arrow_cast(repeat('x', 1000) || value, 'Utf8View')";
+    let source = format!("(SELECT unnest([value]) AS id, {texts} AS text FROM range(80000))");
+    let sql = format!("EXPLAIN ANALYZE SELECT max(text), max(id) FROM split_rows({source}, 2)");
+    let plan = text(&ctx, &sql).await.concat();
+    let quota = plan.lines().find(|line| line.contains("QuotaExec")).unwrap();
+    assert!(quota.contains("spill_count=1"), "{quota}");
+}

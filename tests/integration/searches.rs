@@ -235,10 +235,7 @@ async fn fresh_calls_are_searched_for_apart() {
 async fn a_bad_weight_or_row_id_is_found_without_reading_every_row() {
     let (ctx, _folder) = table(Layout::of(2, 8192), true).await;
     let cases = [
-        (
-            "SELECT pad FROM sample_rows(t, 2, weight => id - 1)",
-            "sample_rows: weighted_sample: weight is -1",
-        ),
+        ("SELECT pad FROM sample_rows(t, 2, weight => id - 1)", "sample_rows: weight is -1"),
         (
             "SELECT weighted_sample(pad, CASE WHEN id = 70000 THEN -2 ELSE 1 END, 2) FROM t",
             "weighted_sample: weight is -2",

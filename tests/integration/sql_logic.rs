@@ -64,5 +64,7 @@ files!(
     unnest,
     changes,
     quotas,
-    estimates
+    estimates,
+    second_reads,
+    optimizer
 );

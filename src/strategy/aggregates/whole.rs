@@ -16,7 +16,7 @@ use crate::functions::mark::unmarked;
 use crate::sampler::random::derive;
 use crate::scan::plan::Pick;
 use crate::scan::sample_exec::{SampleExec, Summary};
-use crate::strategy::chain::reads_alike;
+use crate::strategy::determinism::{Determinism, break_ties, determinism};
 use crate::strategy::inner::InnerPlanner;
 use crate::strategy::placed::{Numbering, Placed, place_in};
 use crate::strategy::select::{columns_at, select};
@@ -54,8 +54,8 @@ async fn repeatable(
     let Some(placed) = Placed::of(state, &aggregate.input, Numbering::Stable, &[]).await? else {
         return Ok(None);
     };
-    let plan = by_places(aggregate, placed.picking(Pick::All)?, seed)?;
-    Ok(reads_alike(&plan)?.then_some(plan))
+    let plan = break_ties(by_places(aggregate, placed.picking(Pick::All)?, seed)?)?;
+    Ok((determinism(&plan, |_| true)? > Determinism::Unproven).then_some(plan))
 }
 
 /// With a `seed`, each plan made from it gives the same rows.
@@ -81,6 +81,7 @@ pub async fn plan(
         path: "full scan".into(),
         expected_rows: None,
         coin: None,
+        blamed: None,
     };
     Ok(SampleExec::new(inner.plan(&select(source, &columns, lit(1.0))?).await?, schema, summary))
 }

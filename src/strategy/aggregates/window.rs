@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Expr, LogicalPlanBuilder, ident, lit};
 use super::calls::{Call, Calls, Way};
 use super::uniform::{self, ROWS_PER_DRAW_FOR_SKIPPING};
 use crate::columns::layout::convert;
-use crate::parquet::footers::{stores_ticks_of, time_range};
+use crate::parquet::footers::{states_exact_ends, states_times_of, time_range};
 use crate::sampler::places::{Coin, Tosses};
 use crate::sampler::prune::window_start;
 use crate::scan::blocks::Block;
@@ -40,7 +40,7 @@ impl<'a> Times<'a> {
         let comparable: Vec<_> = origin
             .footers
             .iter()
-            .map(|footer| stores_ticks_of(footer, column, &time_type))
+            .map(|footer| states_times_of(footer, column, &time_type))
             .collect();
         let range = |block: &Block| {
             time_range(origin.row_group(block).filter(|_| comparable[block.part])?, column)
@@ -52,10 +52,10 @@ impl<'a> Times<'a> {
     /// The latest time that statistics prove some row of the sample's to have.
     fn proven_end(&self) -> Option<i64> {
         // A row with a NULL value is skipped, so its time does not end the window.
-        let with_values = self
-            .blocks
-            .iter()
-            .filter(|(block, _)| self.placed.has_no_nulls(block, self.call.value()));
+        let with_values = self.blocks.iter().filter(|(block, _)| {
+            self.placed.has_no_nulls(block, self.call.value())
+                && states_exact_ends(&self.placed.origin.footers[block.part])
+        });
         let latest = with_values.filter_map(|(_, range)| *range).map(|(_, latest)| latest).max();
         latest.filter(|_| self.placed.filters.is_empty() && self.call.filter().is_none())
     }

@@ -9,7 +9,6 @@ use datafusion::logical_expr::lit;
 use super::job::{Job, Way};
 use crate::scan::plan::Pick;
 use crate::strategy::placed::Placed;
-use crate::strategy::select::select;
 
 pub fn path(placed: &Placed) -> &'static str {
     if placed.skips() { "only the drawn Parquet pages" } else { "drawn places" }
@@ -26,5 +25,6 @@ pub fn plan(job: &Job, placed: &Placed, size: usize, chance: Option<f64>) -> Res
     let pick =
         Pick::Drawn { rows, size, with_replacement: sample.with_replacement, seed: job.seed };
     let probability = chance.unwrap_or((size as f64 / rows as f64).min(1.0));
-    Ok(Some(Way::new(select(placed.picking(pick)?, &job.columns, lit(probability))?, path(placed))))
+    let rows = job.select_picked(placed, placed.picking(pick)?, lit(probability))?;
+    Ok(Some(Way::new(rows, path(placed))))
 }

@@ -4,16 +4,24 @@ use std::sync::Arc;
 
 use datafusion::catalog::Session;
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err};
-use datafusion::logical_expr::{Expr, LogicalPlan, ident};
+use datafusion::functions_window::expr_fn::first_value;
+use datafusion::logical_expr::{
+    Expr, ExprFunctionExt, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident,
+};
 use datafusion::physical_plan::ExecutionPlan;
 
+use crate::columns::layout::decoded_type;
 use crate::options::pushdown_is_on;
 use crate::sampler::places::Coin;
-use crate::strategy::chain::{is_steady, reads_alike};
+use crate::strategy::copies::reads_recursion;
+use crate::strategy::determinism::Determinism::{Exact, UpToRounding};
+use crate::strategy::determinism::{
+    asks_for_chance, determinism, is_known_to_hold_still, is_random,
+};
 use crate::strategy::inner::InnerPlanner;
-use crate::strategy::placed::{Numbering, Placed};
+use crate::strategy::placed::{Numbering, Placed, place_in};
 use crate::strategy::placed_table::PLACE;
-use crate::strategy::select::columns_at;
+use crate::strategy::select::{columns_at, select};
 use crate::syntax::sample::{Method, Sample};
 
 pub enum Planned {
@@ -40,14 +48,15 @@ impl Way {
 }
 
 fn has_steady_options(sample: &Sample) -> bool {
-    sample.clone().expressions_mut().all(|expr| is_steady(expr))
+    !sample.clone().expressions_mut().any(|expr| is_random(expr))
 }
 
-/// Whether the source and the options are the same at each read.
+/// Whether neither the source nor the options ask for chance.
 pub fn is_steady_sample(sample: &Sample, source: &LogicalPlan) -> Result<bool> {
-    Ok(has_steady_options(sample) && reads_alike(source)?)
+    Ok(has_steady_options(sample) && !asks_for_chance(source)?)
 }
 
+/// A sample of rows, with all that its planning needs.
 pub struct Job<'a> {
     pub inner: InnerPlanner,
     pub source: &'a LogicalPlan,
@@ -59,6 +68,8 @@ pub struct Job<'a> {
     pub needs_places: bool,
     pub on_cluster: bool,
     pub read_twice: bool,
+    /// Whether the source is a spool, which gives the same rows at each read.
+    pub is_spooled: bool,
 }
 
 impl<'a> Job<'a> {
@@ -80,6 +91,7 @@ impl<'a> Job<'a> {
             on_cluster: false,
             needs_places: !has_identity && (sample.seed.is_some() || read_twice),
             read_twice,
+            is_spooled: false,
         })
     }
 
@@ -91,30 +103,75 @@ impl<'a> Job<'a> {
         is_steady_sample(self.sample, self.source)
     }
 
+    /// Whether the source and the options are proved to be the same at each read.
+    pub async fn is_deterministic(&self) -> Result<bool> {
+        let is_exact = |holds_still| determinism(self.source, holds_still).map(|own| own == Exact);
+        if !self.has_steady_options() || !is_exact(|_| true)? {
+            return Ok(false);
+        }
+        if is_exact(is_known_to_hold_still)? {
+            return Ok(true);
+        }
+        // A table of another kind may be live, unless its scan is of files or of a generator.
+        let placed = Placed::of(&self.inner.state, self.source, Numbering::Any, &[]).await?;
+        Ok(placed.is_some_and(|placed| {
+            placed.origin.stored.files().is_some() || placed.origin.rows().is_none()
+        }))
+    }
+
+    pub fn reads_working_table(&self) -> bool {
+        reads_recursion(self.source)
+    }
+
     /// Whether two plans with one seed give the same rows.
     pub async fn draws_alike(&self) -> Result<bool> {
         let places = Placed::of(&self.inner.state, self.source, Numbering::Stable, &[]);
-        Ok(self.is_steady()? && (!self.needs_places || places.await?.is_some()))
+        Ok(self.is_deterministic().await? && (!self.needs_places || places.await?.is_some()))
     }
 
+    /// On a cluster nothing can be kept for a second read, so each must find the same source. Tables
+    /// are taken to hold still there, and sums of floats to differ too little to change a draw.
     pub fn check_reads_alike(&self) -> Result<()> {
-        if self.read_twice && !self.is_steady()? {
+        let Sample { row_id, unit, strata, .. } = self.sample;
+        let is_float = |key: &Expr| {
+            key.get_type(self.source.schema()).is_ok_and(|own| decoded_type(&own).is_floating())
+        };
+        let least = if row_id.iter().chain(unit).chain(strata).any(is_float) {
+            Exact
+        } else {
+            UpToRounding
+        };
+        if !self.has_steady_options() || determinism(self.source, |_| true)? < least {
             return plan_err!(
-                "{}: the query reads this sample twice, but on a cluster a random function or a LIMIT without ORDER BY could change its source in between, even with row_id. Store the sample first: COPY (<the sample>) TO '<file>'",
+                "{}: the query reads this sample twice, but on a cluster its source could change in between, even with row_id: by a random function, a LIMIT without ORDER BY, or an aggregate that depends on the order of its rows. Store the sample first: COPY (<the sample>) TO '<file>'",
                 self.sample.clause()
             );
         }
         Ok(())
     }
 
-    pub fn check_units_read_alike(&self) -> Result<()> {
-        if !self.is_steady()? {
-            return plan_err!(
-                "{}: unit reads the source twice, but a random function or a LIMIT without ORDER BY could change it in between. Store the source first: COPY (SELECT * FROM <source>) TO '<file>'",
-                self.sample.clause()
-            );
+    /// The query's columns of rows that `placed` has picked. A row that was picked several times
+    /// keeps the random values of its first copy, since it is one row of the source.
+    pub fn select_picked(
+        &self,
+        placed: &Placed,
+        picked: LogicalPlan,
+        probability: Expr,
+    ) -> Result<LogicalPlan> {
+        let (place, mut columns, mut firsts) = (place_in(&picked)?, self.columns.clone(), vec![]);
+        for column in columns.iter_mut().flatten().filter(|_| self.sample.with_replacement) {
+            if *column != ident(PLACE) && placed.chain.lower(column.clone())?.is_volatile() {
+                let name = format!("__sample_first_{}", firsts.len());
+                let first = first_value(std::mem::replace(column, ident(&name)));
+                firsts.push(first.partition_by(vec![place.clone()]).build()?.alias(name));
+            }
         }
-        Ok(())
+        let picked = LogicalPlanBuilder::from(picked);
+        select(
+            if firsts.is_empty() { picked } else { picked.window(firsts)? },
+            &columns,
+            probability,
+        )
     }
 
     /// The source with places, if it has any.

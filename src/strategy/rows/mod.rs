@@ -2,6 +2,7 @@
 //!
 //! | way | for |
 //! | --- | --- |
+//! | [`spooled`] | units of a source that may change, and samples of a recursive query's last round |
 //! | [`coin`] | `BERNOULLI` and `SYSTEM` |
 //! | [`quota`] | `split_rows`, `fraction`, and a size for each stratum |
 //! | [`units`] | `unit` |
@@ -14,10 +15,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::searched::{self, Entry};
+use crate::functions::Aggregate;
+use crate::functions::calls::parts;
 use crate::scan::sample_exec::{SampleExec, Summary};
 use crate::syntax::sample::Amount;
 
@@ -26,6 +30,7 @@ mod drawn;
 mod job;
 mod one_pass;
 mod quota;
+pub(crate) mod spooled;
 mod two_steps;
 mod units;
 
@@ -79,14 +84,31 @@ async fn by_size(job: &Job<'_>, size: usize) -> Result<Way> {
     one_pass::plan(job, placed.as_ref(), &draw)
 }
 
+/// The clause that a bad weight or `row_id` is reported under, unless the source has sampling
+/// aggregates of the user's own, which name themselves.
+fn blamed(job: &Job) -> Result<Option<String>> {
+    let is_ours =
+        |expr: &Expr| Ok(parts(expr).is_some_and(|(udaf, _)| Aggregate::of(udaf).is_some()));
+    let mut has_calls = false;
+    job.source.apply_with_subqueries(|node| {
+        has_calls |= node.expressions().iter().any(|expr| expr.exists(is_ours).unwrap_or(true));
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    let has_options = job.sample.weight.is_some() || job.sample.row_id.is_some();
+    Ok((has_options && !has_calls).then(|| job.sample.clause().into()))
+}
+
 /// `afterwards` are filters over the source that the query applies to the sample.
 pub async fn plan(
     job: &Job<'_>,
     afterwards: &[Expr],
     schema: SchemaRef,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    job.check_reads_alike()?;
-    let (way, expected_rows) = match job.sample.amount()? {
+    let amount = job.sample.amount()?;
+    let (way, expected_rows) = match amount {
+        _ if spooled::is_needed(job, &amount).await? => {
+            (spooled::plan(job, Arc::clone(&schema)).await?, None)
+        }
         Amount::Share { chance, block_rows } => {
             (coin::plan(job, chance, block_rows, afterwards).await?, None)
         }
@@ -101,6 +123,7 @@ pub async fn plan(
         path: way.path.into(),
         expected_rows,
         coin: way.coin,
+        blamed: blamed(job)?,
     };
     let rows = match way.plan {
         Planned::Logical(plan) => job.inner.plan(&plan).await?,

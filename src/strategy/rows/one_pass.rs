@@ -3,13 +3,16 @@
 //! Condition: none.
 //! Cost: every column that the query uses, less what the source's filters prune.
 
-use datafusion::common::{Column, Result, UnnestOptions};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{Column, DFSchema, Result, UnnestOptions};
 use datafusion::functions::core::expr_fn::{get_field, r#struct};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ident, lit};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident, lit};
 
 use super::job::{Job, Way};
+use crate::columns::layout::has_one_spelling;
 use crate::expr_fn::sample_items;
 use crate::functions::Function;
+use crate::functions::identity::hash_of;
 use crate::guards::unnest::{Reader, hide_keys};
 use crate::scan::plan::Pick;
 use crate::sketch::spec::{Kind, Output};
@@ -22,6 +25,17 @@ pub const WINNER: &str = "__sample_winner";
 
 pub fn stratum(index: usize) -> String {
     format!("__sample_stratum_{index}")
+}
+
+/// A key for `GROUP BY` or a join. Those compare floats by their bits, where a sample takes both
+/// zeros for one value, and every NaN for one.
+pub fn comparable(key: Expr, data_type: &DataType) -> Expr {
+    if has_one_spelling(data_type) { key } else { hash_of(key, 0) }
+}
+
+pub fn comparable_strata(sample: &Sample, source: &DFSchema) -> Result<Vec<Expr>> {
+    let key = |stratum: &Expr| Ok(comparable(stratum.clone(), &stratum.get_type(source)?));
+    sample.strata.iter().map(key).collect()
 }
 
 /// One drawing of a sample.
@@ -54,7 +68,8 @@ impl<'a> Draw<'a> {
 
     /// One row for each `value` drawn: [`WINNER`], [`PROBABILITY`] if asked for, and the strata.
     pub fn winners(&self, input: LogicalPlan, value: Expr) -> Result<LogicalPlanBuilder> {
-        let Sample { weight, unit, strata, with_replacement, .. } = self.sample;
+        let Sample { weight, unit, with_replacement, .. } = self.sample;
+        let strata = comparable_strata(self.sample, input.schema())?;
         let kind = match (unit, weight) {
             (Some(_), _) => Kind::Distinct,
             (_, Some(_)) => Kind::Weighted,
@@ -110,12 +125,16 @@ impl<'a> Draw<'a> {
 }
 
 pub fn plan(job: &Job, placed: Option<&Placed>, draw: &Draw) -> Result<Way> {
-    let rows = match placed.filter(|_| job.needs_places) {
-        Some(placed) => {
+    let rows = match placed {
+        Some(placed) if job.needs_places => {
             let numbered = placed.picking(Pick::All)?;
             draw.identifying_by(place_in(&numbered)?).rows(numbered, &job.columns)
         }
-        None => draw.rows(job.source.clone(), &job.columns),
+        // Only our own scan checks the rows that it reads against the ranges that ruled others out.
+        Some(placed) if !placed.origin.stored.bounded.is_empty() => {
+            draw.rows(placed.picking(Pick::All)?, &job.columns)
+        }
+        _ => draw.rows(job.source.clone(), &job.columns),
     };
     Ok(Way::new(rows?, "full scan"))
 }

@@ -22,7 +22,6 @@ use crate::sampler::random::Purpose;
 use crate::scan::plan::Pick;
 use crate::strategy::placed::{Placed, place_in};
 use crate::strategy::placed_table::PROBABILITY;
-use crate::strategy::select::select;
 
 /// Drawn places are all in memory at once. Seeded samples depend on this number.
 const MAX_DRAWN_PLACES: u64 = 4_000_000;
@@ -85,7 +84,6 @@ impl Deal<'_> {
 
     async fn by_unit(&self, unit: &Expr) -> Result<Way> {
         let (job, is_split) = (self.job, self.rule.is_split());
-        job.check_units_read_alike()?;
         // NULL is a unit of a split, which loses no row, but is in no distinct sample.
         let (mut source, wrapped) =
             (LogicalPlanBuilder::from(job.source.clone()), r#struct(vec![unit.clone()]));
@@ -162,8 +160,8 @@ impl Deal<'_> {
         let wanted: Vec<_> =
             [Some(place)].into_iter().chain(job.columns.contains(&None).then_some(None)).collect();
         let winners = self.exec(candidates, numbered, columns, &wanted).await?;
-        let rows =
-            select(placed.fetching(Pick::Listed, winners)?, &job.columns, ident(PROBABILITY))?;
+        let fetched = placed.fetching(Pick::Listed, winners)?;
+        let rows = job.select_picked(placed, fetched, ident(PROBABILITY))?;
         Ok(Way::new(rows, "quotas from the deciding columns, then the winners' Parquet pages"))
     }
 }

@@ -13,9 +13,7 @@ use datafusion::logical_expr::{
 };
 
 use super::job::{Job, Way};
-use super::one_pass::{Draw, WINNER, stratum};
-use crate::columns::layout::has_one_spelling;
-use crate::functions::identity::hash_of;
+use super::one_pass::{Draw, WINNER, comparable, comparable_strata, stratum};
 use crate::scan::keys::Units;
 use crate::scan::plan::Pick;
 use crate::strategy::placed_table::PROBABILITY;
@@ -49,10 +47,9 @@ fn is_columns(expr: &Expr) -> bool {
 }
 
 fn by_join(job: &Job, draw: &Draw, unit: &Expr) -> Result<LogicalPlan> {
-    // A join compares floats by their bits, where a sample takes 0.0 and -0.0 for one value.
-    let is_plain = has_one_spelling(&unit.get_type(job.source.schema())?);
-    let identity = |unit: Expr| if is_plain { unit } else { hash_of(unit, 0) };
-    let keys = [identity(unit.clone())].into_iter().chain(job.sample.strata.clone());
+    let (schema, unit_type) = (job.source.schema(), unit.get_type(job.source.schema())?);
+    let identity = |unit: Expr| comparable(unit, &unit_type);
+    let keys = [identity(unit.clone())].into_iter().chain(comparable_strata(job.sample, schema)?);
     let probes: Vec<_> =
         keys.enumerate().map(|(index, key)| (key, format!("__sample_key_{index}"))).collect();
     let own = job.source.schema().columns().into_iter().map(Expr::Column);
@@ -74,7 +71,6 @@ fn by_join(job: &Job, draw: &Draw, unit: &Expr) -> Result<LogicalPlan> {
 }
 
 pub async fn plan(job: &Job<'_>, draw: &Draw<'_>, unit: &Expr) -> Result<Way> {
-    job.check_units_read_alike()?;
     let (rows, path) = match by_scan(job, draw, unit).await? {
         Some(rows) => (rows, "distinct keys, then their Parquet pages"),
         None => (by_join(job, draw, unit)?, "distinct keys, then their rows"),

@@ -1,0 +1,72 @@
+//! Lets `COPY` write whatever a path can read, by the extension of its target.
+
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::files::with_home;
+use super::format::extension_of;
+use crate::syntax::tokens::Tokens;
+
+/// The format that a target's extension asks for.
+pub struct CopyFormat {
+    stored_as: &'static str,
+    options: Vec<(&'static str, &'static str)>,
+}
+
+impl CopyFormat {
+    /// `None` unless the statement is a `COPY` with no `STORED AS`, to an extension that we know.
+    pub fn of(statement: &Statement) -> Option<Self> {
+        let copy = match statement {
+            Statement::CopyTo(copy) if copy.stored_as.is_none() => copy,
+            Statement::Explain(explain) => return Self::of(&explain.statement),
+            _ => return None,
+        };
+        let name = copy.target.trim_end_matches('/').rsplit('/').next()?;
+        let extension = extension_of(name).to_lowercase();
+        let (inner, outer) = extension.split_once('.').unwrap_or((&extension, ""));
+        let stored_as = match inner {
+            "csv" | "tsv" | "txt" => "CSV",
+            "json" | "jsonl" | "ndjson" => "JSON",
+            "parquet" | "pq" => "PARQUET",
+            _ => return None,
+        };
+        // Parquet compresses its own pages, and its codecs need a level.
+        let compression = match (stored_as, outer) {
+            (_, "") => None,
+            ("PARQUET", "gz" | "gzip") => Some("gzip(6)"),
+            ("PARQUET", "zst" | "zstd") => Some("zstd(3)"),
+            ("PARQUET", _) => return None,
+            (_, "gz" | "gzip") => Some("gzip"),
+            (_, "zst" | "zstd") => Some("zstd"),
+            (_, "bz2") => Some("bzip2"),
+            _ => Some("xz"),
+        };
+        let compression = compression.map(|codec| ("format.compression", codec));
+        let tabs = (inner == "tsv").then_some(("format.delimiter", "\t"));
+        Some(Self { stored_as, options: compression.into_iter().chain(tabs).collect() })
+    }
+
+    /// The statement's text with its `STORED AS`.
+    pub fn spelled_out(&self, statement: &Tokens) -> String {
+        let length = statement.iter().take_while(|token| **token != Token::SemiColon).count();
+        let end = statement.bytes(0..length).end;
+        format!("{} STORED AS {}", &statement.sql[..end], self.stored_as)
+    }
+}
+
+/// Gives a `COPY` the options of its `format` that it does not set itself, and reads `~` in its target.
+pub fn complete(plan: &mut LogicalPlan, format: Option<&CopyFormat>) {
+    match plan {
+        LogicalPlan::Copy(copy) => {
+            copy.output_url = with_home(&copy.output_url);
+            for (key, value) in format.iter().flat_map(|format| &format.options) {
+                copy.options.entry((*key).into()).or_insert_with(|| (*value).into());
+            }
+        }
+        LogicalPlan::Analyze(analyze) => {
+            complete(std::sync::Arc::make_mut(&mut analyze.input), format)
+        }
+        _ => {}
+    }
+}
