@@ -40,9 +40,12 @@ impl Found {
         extension_of(self.file_name())
     }
 
-    /// Such as `_SUCCESS`, or a checksum.
-    fn is_marker(&self) -> bool {
-        self.file_name().starts_with(['_', '.'])
+    /// Such as `_SUCCESS`, a checksum or a Mac's `._a.csv`, unless `pattern` asks for such names.
+    fn is_hidden(&self, pattern: &str) -> bool {
+        let asked = pattern.rsplit('/').next().unwrap_or_default();
+        ["._", ".", "_"]
+            .iter()
+            .any(|mark| self.file_name().starts_with(mark) && !asked.starts_with(mark))
     }
 
     fn is_in_private_folder(&self, pattern: &str) -> bool {
@@ -154,7 +157,7 @@ fn table_format(start: &str, all: &[Found]) -> Option<&'static str> {
 /// The extension that most of the data's bytes have, in lower case. `None` if none is known.
 fn main_extension(files: &[&Found], state: &SessionState) -> Option<String> {
     let mut bytes = BTreeMap::<_, u64>::new();
-    for file in files.iter().filter(|file| !file.is_marker()) {
+    for file in files {
         *bytes.entry(file.extension().to_lowercase()).or_default() += file.meta.size;
     }
     let known = bytes.into_iter().filter_map(|(extension, bytes)| {
@@ -226,14 +229,25 @@ impl Listing {
                 .filter(|file| file.matches(&glob) && !file.is_in_private_folder(pattern))
                 .collect();
         }
+        let (hidden, mut files): (Vec<_>, Vec<_>) =
+            files.into_iter().partition(|file| file.is_hidden(pattern));
         let extension = main_extension(&files, state);
-        let is_data = |file: &Found| match &extension {
-            Some(extension) => file.extension().eq_ignore_ascii_case(extension),
-            None => !file.is_marker(),
+        let is_data = |file: &Found| {
+            extension
+                .as_ref()
+                .is_none_or(|extension| file.extension().eq_ignore_ascii_case(extension))
         };
+        // A leading dot hides a file from people too, but an underscore hides it only from readers.
+        let may_be_data = |file: &&Found| {
+            extension.is_some() && is_data(file) && file.file_name().starts_with('_')
+        };
+        if let Some(Found { name, .. }) = hidden.into_iter().find(may_be_data) {
+            watch.warn(format!(
+                "'{path}' leaves out {name}, as it does every name that starts with _. To read that file, give its own path"
+            ));
+        }
         let is_other_data = |file: &&&Found| {
             !is_data(file)
-                && !file.is_marker()
                 && Format::of_extension(file.extension(), state)
                     .is_some_and(|format| format != Format::Text)
         };
@@ -248,7 +262,9 @@ impl Listing {
             let below: Vec<_> = all
                 .iter()
                 .filter(|file| {
-                    !url.contains(&file.meta.location, is_flat) && !file.is_in_private_folder("")
+                    !url.contains(&file.meta.location, is_flat)
+                        && !file.is_in_private_folder("")
+                        && !file.is_hidden("")
                 })
                 .collect();
             let is_same = |extension: &&String| {

@@ -103,6 +103,26 @@ fn what_a_folder_leaves_out_or_hides_is_warned_of() {
 }
 
 #[test]
+fn hidden_files_are_read_only_if_they_are_asked_for() {
+    let folder = Folder::with([
+        ("d/a.csv", "n\n1\n"),
+        ("d/.a-backup.csv", "n\n2\n"),
+        ("d/._a.csv", "\0\u{5}\u{16}\u{7}\0\u{2}\0\0Mac OS X"),
+    ]);
+    let read = |path| folder.run(&format!("SELECT n FROM '{path}'"));
+    let quietly = |n| (true, format!("n\n{n}\n"), String::new());
+    for (path, n) in
+        [("d", 1), ("d/*", 1), ("**/*.csv", 1), ("d/.*.csv", 2), ("d/.a-backup.csv", 2)]
+    {
+        assert_eq!(read(path), quietly(n), "{path}");
+    }
+    folder.write("d/_manifest.csv", "n\n3\n");
+    assert_eq!(read("d/_*.csv"), quietly(3));
+    let (_, rows, warning) = read("d");
+    assert!(rows == "n\n1\n" && warning.contains("leaves out d/_manifest.csv"), "{rows} {warning}");
+}
+
+#[test]
 fn compressed_text_and_new_files_are_read() {
     let folder = Folder::with::<&str>([]);
     let sql = "COPY (SELECT 1 a, 'x' b) TO 'one.tsv.gz' STORED AS CSV OPTIONS ('format.compression' 'gzip', 'format.delimiter' '\t');
