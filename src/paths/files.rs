@@ -20,6 +20,7 @@ use super::listing::{Found, Listing, local_url};
 use super::parquet_columns::ParquetColumns;
 use super::scratch::{Folder, Scratch, cannot_write};
 use super::table::{Contents, table_of};
+use super::text::options::ReadOptions;
 use super::text::source::Source;
 use super::text::{Surveyed, survey_delimited, survey_json};
 use super::watch::Watch;
@@ -63,7 +64,7 @@ pub fn with_home(path: &str) -> String {
 #[derive(Debug)]
 pub struct TextTable {
     files: Vec<Found>,
-    has_header: bool,
+    format: Format,
     pub surveyed: Surveyed,
     /// What is read in their place, if anything.
     pub stand_ins: Option<Vec<ObjectMeta>>,
@@ -83,7 +84,8 @@ pub struct Files {
     pub on_cluster: bool,
     pub stdin_has_commands: bool,
     pub scratch: Arc<Scratch>,
-    pub texts: Mutex<HashMap<Vec<String>, Arc<TextTable>>>,
+    /// By the `read_csv` call of their paths and options.
+    pub texts: Mutex<HashMap<String, Arc<TextTable>>>,
     pub piped: tokio::sync::Mutex<HashMap<String, (PathBuf, Folder)>>,
 }
 
@@ -170,6 +172,17 @@ impl Files {
         paths: &[String],
         watch: &Arc<Watch>,
     ) -> Result<Option<Arc<dyn TableProvider>>> {
+        self.table_as(state, paths, None, watch).await
+    }
+
+    /// With `options`, the files are delimited text whatever their extension.
+    pub async fn table_as(
+        &self,
+        state: &SessionState,
+        paths: &[String],
+        options: Option<ReadOptions>,
+        watch: &Arc<Watch>,
+    ) -> Result<Option<Arc<dyn TableProvider>>> {
         let mut all: Option<Listing> = None;
         for path in paths {
             let listing = self.list(state, path, watch).await?;
@@ -184,7 +197,11 @@ impl Files {
         } else {
             listing.files.retain(|file| file.meta.size > 0);
         }
-        let format = match format_of(state, &listing).await? {
+        let format = match options {
+            Some(_) => Format::Delimited,
+            None => format_of(state, &listing).await?,
+        };
+        let format = match format {
             Format::Binary(name) if name == "parquet" => {
                 let columns = ParquetColumns::of(state, &listing, HashMap::new(), watch).await?;
                 return table_of(listing, columns.contents, None).map(Some);
@@ -195,7 +212,9 @@ impl Files {
             }
             text => text,
         };
-        let text = self.text_table(state, paths, &listing, format, watch).await?;
+        let text = self
+            .text_table(state, paths, &listing, format, options.unwrap_or_default(), watch)
+            .await?;
         text.surveyed.warnings.iter().for_each(|warning| watch.warn(warning.clone()));
         if let Some(stand_ins) = &text.stand_ins {
             listing
@@ -216,12 +235,16 @@ impl Files {
         paths: &[String],
         listing: &Listing,
         format: Format,
+        mut options: ReadOptions,
         watch: &Arc<Watch>,
     ) -> Result<Arc<TextTable>> {
-        let has_header = state.config_options().catalog.has_header;
-        let known = self.texts.lock().get(paths).cloned();
+        if !state.config_options().catalog.has_header {
+            options.header.get_or_insert(false);
+        }
+        let key = options.call(paths);
+        let known = self.texts.lock().get(&key).cloned();
         if let Some(known) =
-            known.filter(|known| known.files == listing.files && known.has_header == has_header)
+            known.filter(|known| known.files == listing.files && known.format == format)
         {
             return Ok(known);
         }
@@ -234,19 +257,23 @@ impl Files {
         };
         let named: Vec<_> =
             listing.files.iter().map(|file| file.name.clone()).zip(local.clone()).collect();
-        let (target, watch) = (Arc::clone(&folder), Arc::clone(watch));
+        let (target, watch, named_format) =
+            (Arc::clone(&folder), Arc::clone(watch), format.clone());
         let surveyed = blocking(move || {
             let _pass = watch.begin(Some(bytes));
-            let sources: Vec<_> = named
+            let mut sources: Vec<_> = named
                 .into_iter()
-                .map(|(name, file)| Source::open(name, file))
+                .map(|(name, file)| Source::open_with(name, file, options))
                 .collect::<Result<_>>()?;
-            match format == Format::Json
-                || format == Format::Text && Format::of_text(&sources[0].head()?.0) == Format::Json
-            {
-                true => survey_json(&sources, &target, &watch),
-                false => survey_delimited(&sources, has_header, &target, &watch),
+            let format = match named_format {
+                Format::Text => Format::of_text(&sources[0].head(0)?.0),
+                known => known,
+            };
+            if format != Format::Json {
+                return survey_delimited(&sources, &target, &watch);
             }
+            sources.iter_mut().for_each(|source| source.is_json = true);
+            survey_json(&sources, &target, &watch)
         })
         .await?;
         let mut stand_ins = None;
@@ -261,12 +288,12 @@ impl Files {
         }
         let text = Arc::new(TextTable {
             files: listing.files.clone(),
-            has_header,
+            format,
             surveyed,
             stand_ins,
             folder,
         });
-        self.texts.lock().insert(paths.into(), Arc::clone(&text));
+        self.texts.lock().insert(key, Arc::clone(&text));
         Ok(text)
     }
 }

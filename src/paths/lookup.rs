@@ -10,8 +10,10 @@ use datafusion::execution::SessionState;
 use parking_lot::Mutex;
 
 use super::files::{Files, no_file};
+use super::text::options::ReadOptions;
 use super::watch::Watch;
 
+/// The paths that one statement has asked for.
 #[derive(Debug)]
 pub struct Lookup {
     pub files: Arc<Files>,
@@ -27,6 +29,22 @@ impl Lookup {
     /// Any other name may be a new table's or a function's, whatever lies in the working folder.
     fn is_path(&self, name: &str) -> bool {
         self.quoted.contains(name) || name.contains(['/', '\\', '.', '*'])
+    }
+
+    /// The table of a `read_csv` call.
+    pub async fn delimited(
+        &self,
+        paths: &[String],
+        options: ReadOptions,
+    ) -> Result<Arc<dyn TableProvider>> {
+        let call = options.call(paths);
+        if let Some(Some(known)) = self.found.lock().get(&call) {
+            return Ok(Arc::clone(known));
+        }
+        let table = self.files.table_as(&self.state, paths, Some(options), &self.watch).await?;
+        let table = table.ok_or_else(|| no_file(&paths[0]))?;
+        self.found.lock().insert(call, Some(Arc::clone(&table)));
+        Ok(table)
     }
 
     /// Says so if the table that was not found is a path.

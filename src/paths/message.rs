@@ -104,6 +104,8 @@ pub fn with_notes<'a>(
     if likely.len() > 1 && !likely[0].looks_typed {
         return message;
     }
-    let notes = likely.into_iter().take(MAX_NOTES).map(Note::to_string);
+    let mut notes: Vec<_> = likely.into_iter().take(MAX_NOTES).map(Note::to_string).collect();
+    // One file may have been read with several options.
+    notes.dedup();
     [message].into_iter().chain(notes).collect::<Vec<_>>().join("\n")
 }

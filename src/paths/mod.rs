@@ -4,7 +4,7 @@
 //! unknown table to `files`. `listing` finds the files and warns of what it leaves out, `format` says
 //! that they are text, and `text` surveys them, with any clean copies in `scratch`. `table` adds the
 //! columns of `key=value` folders. The statement then fails for the column `price`, so `names` plans
-//! it again with `"Price"`. `message` words any error that is left.
+//! it again with `"Price"`. `message` words any error that is left. `read_csv` is a path with options.
 
 mod copy_format;
 mod declared;
@@ -19,6 +19,7 @@ mod message;
 mod names;
 mod parquet_columns;
 mod passes;
+mod read_csv;
 mod scratch;
 mod staging;
 #[cfg(feature = "cli")]
@@ -46,6 +47,9 @@ pub use self::message::plain;
 pub use self::passes::may_read_again;
 #[cfg(feature = "cli")]
 pub(crate) use self::scratch::remove_folder;
+#[cfg(all(test, feature = "cli"))]
+pub(crate) use self::read_csv::READ_CSV;
+use self::read_csv::ReadCsvPlanner;
 pub use self::watch::Watch;
 pub use crate::parquet::checked_scan::with_checked_scans;
 use crate::syntax::parse::parse;
@@ -127,6 +131,7 @@ impl Paths {
         let catalogs =
             DynamicFileCatalog::new(Arc::clone(state.catalog_list()), Arc::clone(&lookup) as _);
         state.register_catalog_list(Arc::new(catalogs));
+        state.register_relation_planner(Arc::new(ReadCsvPlanner(Arc::clone(&lookup))))?;
         let parse_one = |sql: &str| {
             let statement = parse(&state.config_options().sql_parser, sql)?.pop();
             statement.ok_or_else(|| plan_datafusion_err!("there is no SQL statement"))

@@ -31,6 +31,10 @@ impl CliSessionContext for Session<'_> {
     fn session_state(&self) -> SessionState {
         let mut state = self.ctx.state();
         state.register_catalog_list(Arc::clone(self.tables.catalog_list()));
+        // The latest planner is the statement's own, for its `read_csv` calls.
+        if let Some(planner) = self.tables.relation_planners().first() {
+            _ = state.register_relation_planner(Arc::clone(planner));
+        }
         state
     }
 

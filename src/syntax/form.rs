@@ -1,4 +1,4 @@
-//! The arguments that `sample_rows` and `split_rows` take.
+//! The arguments that a table function such as `sample_rows` takes.
 
 use std::collections::HashMap;
 
@@ -6,12 +6,16 @@ use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgExpr, ObjectName};
 
+/// One function's name and arguments.
 #[derive(Debug)]
 pub struct Form {
     pub name: &'static str,
     pub usage: &'static str,
-    /// Only the first two may go without a name.
-    arguments: &'static [&'static str],
+    pub arguments: &'static [&'static str],
+    /// How many of the first arguments may go without a name.
+    pub positional: usize,
+    /// An option with a value, for messages.
+    pub example: &'static str,
 }
 
 pub static SAMPLE_ROWS: Form = Form {
@@ -29,22 +33,28 @@ pub static SAMPLE_ROWS: Form = Form {
         "probability_column",
         "fraction",
     ],
+    positional: 2,
+    example: "seed => 7",
 };
 
 pub static SPLIT_ROWS: Form = Form {
     name: "split_rows",
     usage: "split_rows(source, parts [, option => value ...]), where parts is {train: 0.8, test: 0.2} or a number of folds",
     arguments: &["source", "parts", "strata", "unit", "row_id", "seed", "split_column"],
+    positional: 2,
+    example: "seed => 7",
 };
 
 pub static FORMS: [&Form; 2] = [&SAMPLE_ROWS, &SPLIT_ROWS];
 
 impl Form {
     pub fn named(name: &ObjectName) -> Option<&'static Self> {
-        let [only] = &name.0[..] else { return None };
-        FORMS.into_iter().find(|form| {
-            only.as_ident().is_some_and(|name| name.value.eq_ignore_ascii_case(form.name))
-        })
+        FORMS.into_iter().find(|form| form.is_named(name))
+    }
+
+    pub fn is_named(&self, name: &ObjectName) -> bool {
+        let [only] = &name.0[..] else { return false };
+        only.as_ident().is_some_and(|name| name.value.eq_ignore_ascii_case(self.name))
     }
 
     /// The name of the argument that says how much to draw.
@@ -61,7 +71,9 @@ impl Form {
         let (function, mut arranged) = (self.name, HashMap::new());
         for (position, argument) in arguments.into_iter().enumerate() {
             let (name, value) = match argument {
-                FunctionArg::Unnamed(FunctionArgExpr::Expr(value)) if position < 2 => {
+                FunctionArg::Unnamed(FunctionArgExpr::Expr(value))
+                    if position < self.positional =>
+                {
                     (self.arguments[position].into(), value)
                 }
                 FunctionArg::Named { name, arg: FunctionArgExpr::Expr(value), .. }
@@ -72,8 +84,9 @@ impl Form {
                 } => (context.normalize_ident(name), value),
                 other => {
                     return plan_err!(
-                        "{function}: argument {} is {other}, but must be an option with its name, such as seed => 7",
-                        position + 1
+                        "{function}: argument {} is {other}, but must be an option with its name, such as {}",
+                        position + 1,
+                        self.example
                     );
                 }
             };
@@ -81,7 +94,7 @@ impl Form {
             else {
                 return plan_err!(
                     "{function}: there is no option {name}. The options are {}",
-                    self.arguments[2..].join(", ")
+                    self.arguments[self.positional..].join(", ")
                 );
             };
             if arranged.insert(*known, value).is_some() {

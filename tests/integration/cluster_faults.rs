@@ -88,6 +88,22 @@ fn remotely(folder: &Folder, address: &str, sql: &str) -> (String, String) {
     (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap())
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn read_csv_gives_the_single_process_result() {
+    let cluster = Cluster::start(1).await;
+    let rows: String = (0..500).map(|id| format!("{id};2024-03-01T23:30:00-08:00\n")).collect();
+    let folder = Folder::with([("t.txt", rows)]);
+    let draw = |options| {
+        format!(
+            "SELECT * FROM sample_rows(read_csv('t.txt', {options}), 3, seed => 1) ORDER BY column_1;"
+        )
+    };
+    let sql = draw("header => false")
+        + &draw("skip => 7")
+        + "SELECT max(column_1) FROM read_csv('t.txt', quote => '')";
+    assert_eq!(remotely(&folder, &cluster.address, &sql), (folder.rows(&sql), String::new()));
+}
+
 #[test]
 fn a_query_with_no_executor_says_so() {
     let (_scheduler, address) =

@@ -27,6 +27,8 @@ mod parquet_reads;
 mod paths;
 mod protocols;
 mod quotas;
+#[cfg(feature = "cli")]
+mod read_csv;
 mod remedies;
 mod repeatable;
 mod rows;
@@ -41,4 +43,6 @@ mod streams;
 mod support;
 #[cfg(feature = "cli")]
 mod text_files;
+#[cfg(feature = "cli")]
+mod text_guesses;
 mod types;

@@ -144,7 +144,7 @@ fn line_breaks_in_quotes_invent_no_rows_in_a_file_of_any_size() {
 #[test]
 fn what_cannot_be_read_is_refused_with_its_file_line_and_cause() {
     let far = [&b"a,b\n"[..], &b"1,2\n".repeat(700_000), b"3\n"].concat();
-    let cases: [(&str, &[u8], &[&str]); 11] = [
+    let cases: [(&str, &[u8], &[&str]); 12] = [
         ("t.csv", b"a,b\n1,x\n2,caf\xe9\n", &["line 3 is not UTF-8", "encoding", "iconv -f"]),
         ("t.csv", b"caf\xe9,b\n1,x\n", &["line 1 is not UTF-8"]),
         ("t.csv", b"a,b\r1,\xc3\xa9\r2,\xe9\r", &["line 3 has the byte 0xe9", "encoding"]),
@@ -155,6 +155,7 @@ fn what_cannot_be_read_is_refused_with_its_file_line_and_cause() {
         ),
         ("t.csv", &far, &["line 700002 has 1 field,"]),
         ("t.csv", b"a,b\n1,\"open\n2,x\n", &["line 2 has a quote that is never closed"]),
+        ("t.csv", b"a,b\n1,\"x\ny \"z\"\"\n", &["line 2 has a quote that encloses no value"]),
         ("t.csv", b"PK\x03\x04", &["workbook"]),
         ("t.jsonl", b"{\"a\":1}\n{\"a\":2,}\n", &["line 2 is not valid JSON: trailing comma"]),
         ("t.jsonl", b"{\"a\":1}\n\n{\"a\":NaN}\n", &["line 3", "write null"]),

@@ -1,237 +1,185 @@
-//! Surveys every row of a delimited file, and writes a clean copy of one that needs it.
+//! Surveys every row of a delimited file, and decides what its totals, blank lines and spaces mean.
 
-use std::io::{Read, Write};
+use std::io::Read;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 
-use super::kinds::{DECIMAL_COMMA, Kinds, MISSING, Seen, TEXT, is_missing, kind_of};
+use super::kinds::{COMMAS, MISSING, TEXT};
 use super::layout::Layout;
-use super::records::{Cell, Records};
+use super::options::ReadOptions;
+use super::quotes;
+use super::records::{Dialect, Records};
+use super::rows::{Column, Misfit, Rows};
 use super::source::{Block, Flaw, Source};
-use super::usual::pass_usual_rows;
 use crate::paths::watch::Watch;
 
-/// So many rows get a full look at a block's start, and wherever none was usual.
-const ROWS_IN_FULL: u64 = 32;
 /// Spaces around more of a column's values than this, but not all, are part of its text.
 const MOST_STRAY_SPACES: u64 = 100;
 
-#[derive(Clone, Debug, Default)]
-pub struct Column {
-    pub seen: Seen,
-    padded: u64,
-    has_unpadded_value: bool,
-}
-
-impl Column {
-    /// Past its first rows, a column of text needs no more examples.
-    #[inline(always)]
-    fn add(&mut self, cell: &Cell, offset: u64, has_decimal_commas: bool, is_early: bool) {
-        let (text, is_padded) = (cell.core(), cell.is_padded());
-        self.padded += u64::from(is_padded);
-        self.has_unpadded_value |= !is_padded && !text.is_empty();
-        if !text.is_empty() && (self.seen.kinds & TEXT == 0 || is_early) {
-            self.seen.add(kind_of(text, has_decimal_commas), text, offset);
-        }
-    }
-
-    /// The kinds of unpadded value that would change nothing here.
-    fn usual_kinds(&self) -> Kinds {
-        if self.has_unpadded_value { self.seen.kinds } else { 0 }
-    }
-}
-
-/// A row that is labelled as a total.
-#[derive(Clone, Copy, Debug)]
-struct Total {
-    offset: u64,
-    column: usize,
-    has_gaps: bool,
-}
-
-impl Total {
-    fn of(cells: &[Cell], offset: u64) -> Option<Self> {
-        let column = cells.iter().position(|cell| !cell.core().is_empty())?;
-        let label = cells[column].core().to_ascii_lowercase();
-        let label = label.strip_suffix(b":").unwrap_or(&label);
-        let has_gaps = cells.iter().any(|cell| cell.core().is_empty());
-        (cells.len() > 1 && matches!(label, b"total" | b"totals" | b"grand total" | b"sum"))
-            .then_some(Self { offset, column, has_gaps })
-    }
-}
-
-/// What some rows showed.
-#[derive(Clone, Debug, Default)]
-pub struct Rows {
-    pub columns: Vec<Column>,
-    pub count: u64,
-    pub has_quoted_line_break: bool,
-    /// Whether Arrow's reader would cut some row in another way.
-    is_irregular: bool,
-    of_bare_separators: u64,
-    last: Option<Total>,
-}
-
-impl Rows {
-    fn merge(&mut self, later: Self) {
-        for (own, other) in self.columns.iter_mut().zip(&later.columns) {
-            own.seen.merge(&other.seen, 0);
-            own.padded += other.padded;
-            own.has_unpadded_value |= other.has_unpadded_value;
-        }
-        self.count += later.count;
-        self.has_quoted_line_break |= later.has_quoted_line_break;
-        self.is_irregular |= later.is_irregular;
-        self.of_bare_separators += later.of_bare_separators;
-        if later.count > 0 {
-            self.last = later.last;
-        }
-    }
-}
-
-/// A lone `""` is a NULL, since an empty line could not stand for one.
-#[inline(always)]
-fn is_blank(cells: &[Cell]) -> bool {
-    cells.iter().all(|cell| cell.core().is_empty()) && !matches!(cells, [only] if only.is_quoted)
-}
-
-fn push_cell(line: &mut Vec<u8>, text: &[u8]) {
-    if text.iter().any(|byte| matches!(byte, b',' | b'"' | b'\n' | b'\r')) {
-        line.push(b'"');
-        for byte in text {
-            line.extend(std::iter::repeat_n(*byte, 1 + usize::from(*byte == b'"')));
-        }
-        line.push(b'"');
-    } else {
-        line.extend_from_slice(text);
-    }
-}
-
+/// One file, with all that its rows showed.
 pub struct Survey<'a> {
     pub source: &'a Source,
     pub layout: Layout,
     pub rows: Rows,
-    /// Where the rows end, if a total follows them.
+    /// Where the rows end, if a total or blank lines follow them.
     end: Option<u64>,
+    /// How many lines with no value are rows of NULLs. It is all of them before `end`, or none.
+    pub null_rows: u64,
     pub warnings: Vec<String>,
 }
 
 impl<'a> Survey<'a> {
-    pub fn of(source: &'a Source, has_header: bool, watch: &Arc<Watch>) -> Result<Self> {
-        let layout = Layout::of(source, has_header)?;
-        let mut this = Self { source, layout, rows: Rows::default(), end: None, warnings: vec![] };
-        this.rows = this.survey_rows(watch)?;
-        if let Some(total) = this.rows.last.filter(|_| this.rows.count > 1) {
-            let (name, line) = (&source.name, source.line_at(total.offset));
-            let examples = &this.rows.columns[total.column].seen.examples;
-            let is_only_text = examples.iter().any(|e| e.kind == TEXT && e.offset == total.offset);
-            if total.has_gaps || is_only_text {
-                this.end = Some(total.offset);
-                this.rows = this.survey_rows(watch)?;
-                this.warnings.push(format!("line {line} of {name} is a total, and is left out"));
-            } else {
-                this.warnings
-                    .push(format!("line {line} of {name} may be a total, but is read as a row"));
-            }
+    pub fn of(source: &'a Source, watch: &Arc<Watch>) -> Result<Self> {
+        let mut this = quotes::survey(source, watch)?;
+        if !source.options.all_text {
+            this.find_total(watch)?;
         }
-        if let count @ 1.. = this.rows.of_bare_separators {
-            let name = &source.name;
-            this.warnings
-                .push(format!("rows with no value at all are left out of {name}: {count}"));
-        }
+        this.find_null_rows();
         Ok(this)
     }
 
-    fn in_blocks<T: Send>(
+    /// One pass over the rows, with no more guessing.
+    pub fn with_layout(source: &'a Source, mut layout: Layout, watch: &Arc<Watch>) -> Result<Self> {
+        let (rows, warnings) = (Rows::default(), std::mem::take(&mut layout.warnings));
+        let mut this = Self { source, layout, rows, end: None, null_rows: 0, warnings };
+        this.survey_rows(watch).map(|()| this)
+    }
+
+    /// See [`Source::warning`].
+    pub fn warn(&mut self, offset: u64, finding: &str, options: ReadOptions) {
+        self.warnings.push(self.source.warning(offset, finding, options));
+    }
+
+    fn find_total(&mut self, watch: &Arc<Watch>) -> Result<()> {
+        let Some(total) = self.rows.total.filter(|_| self.rows.count > 1) else { return Ok(()) };
+        let examples = self.rows.columns.get(total.column).map_or(&[][..], |c| &c.seen.examples);
+        let is_only_text = examples.iter().any(|e| e.kind == TEXT && e.offset == total.offset);
+        let finding = if total.has_gaps || is_only_text {
+            self.end = Some(total.offset);
+            self.survey_rows(watch)?;
+            "is a total, and is left out. To keep every line, use"
+        } else {
+            "may be a total, but is read as a row. To read every line as it was typed, use"
+        };
+        self.warn(total.offset, finding, ReadOptions { all_text: true, ..self.source.options });
+        Ok(())
+    }
+
+    fn find_null_rows(&mut self) {
+        let (given, empty) = (self.source.options, self.rows.empty);
+        let all_text = ReadOptions { all_text: true, ..given };
+        if self.layout.names.is_empty() {
+            return;
+        }
+        if self.layout.names.len() > 1 {
+            if given.all_text {
+                self.null_rows = empty.count;
+            } else if empty.count > 0 {
+                let finding = format!(
+                    "has no value at all. Such rows are left out: {} in all. To keep them, use",
+                    empty.count
+                );
+                self.warn(empty.first, &finding, all_text);
+            }
+            return;
+        }
+        // With one column, a blank line is how some writers save a NULL.
+        let between = empty.count - self.rows.empty_at_end;
+        if between == 0 {
+            return;
+        }
+        let is_settled = given.all_text || given.skip.is_some();
+        let is_double_spaced = between > 1
+            && match self.layout.has_header {
+                true => between == self.rows.count && empty.first == self.layout.body,
+                false => between + 1 == self.rows.count,
+            };
+        if is_settled || !is_double_spaced {
+            (self.null_rows, self.end) = (between, Some(self.rows.end));
+        }
+        if !is_settled {
+            let finding = match is_double_spaced {
+                true => {
+                    "is blank, as is every other line, and they are left out. If they are NULLs, use"
+                }
+                false => "is blank, and is read as a NULL. If so, use",
+            };
+            let above = if self.layout.has_header { self.layout.start } else { self.layout.body };
+            let skip = Some(self.source.line_at(above) - 1);
+            self.warn(empty.first, finding, ReadOptions { skip, ..given });
+        }
+    }
+
+    /// Reads the file's rows on all cores, and takes what each block gave in order.
+    pub fn in_blocks<T: Send>(
         &self,
         watch: &Arc<Watch>,
         read: impl Fn(Block, &mut Records) -> Result<T, Flaw> + Sync,
         take: impl FnMut(T) -> Result<()>,
     ) -> Result<()> {
-        let Layout { body, separator, .. } = self.layout;
+        let Layout { body, dialect, .. } = self.layout;
         let text = self.source.text(body, Some(watch))?;
         let read = |block: Block| {
-            let mut records = Records::new(block.text.as_bytes(), separator, block.is_last);
+            let mut records = Records::new(block.text.as_bytes(), dialect, block.is_last);
             let found = read(block, &mut records)?;
             if block.is_last && records.end < block.text.len() {
-                let cause = "has a quote that is never closed. Inside quotes, write a quote twice";
-                return Err(Flaw(block.offset + records.end as u64, cause.into()));
+                return Err(self.bad_quote(block.offset + records.end as u64, "is never closed"));
             }
             Ok((found, records.end))
         };
-        self.source.in_blocks(
-            text.take(self.end.map_or(u64::MAX, |end| end - body)),
-            body,
-            read,
-            take,
-        )
+        let length = self.end.map_or(u64::MAX, |end| end - body);
+        self.source.in_blocks(text.take(length), body, read, take)
+    }
+
+    fn bad_quote(&self, offset: u64, fault: &str) -> Flaw {
+        let unquoted = ReadOptions { quote: Some(None), escape: None, ..self.source.options };
+        let cause = format!(
+            "has a quote that {fault}. Inside quotes, write a quote twice. If quotes are plain text, use {}",
+            self.source.call(unquoted)
+        );
+        Flaw(offset, cause)
     }
 
     #[cold]
-    fn other_width(&self, cells: usize, offset: u64) -> Flaw {
-        let (names, separator) = (self.layout.names.len(), char::from(self.layout.separator));
+    fn explain(&self, Misfit { cells, offset, stray_quote }: Misfit) -> Flaw {
+        if let Some(offset) = stray_quote {
+            return self.bad_quote(offset, "encloses no value");
+        }
+        let Layout { names, dialect, has_header, body, .. } = &self.layout;
+        let (names, separator, given) = (names.len(), dialect.separator, self.source.options);
         let remedy = match cells > names {
-            true => format!("Put quotes around a value that holds {separator:?}"),
+            true => format!("Put quotes around a value that holds {:?}", char::from(separator)),
             false => "Complete that line, or delete it".into(),
         };
+        let otherwise = if *has_header && offset == *body && cells > names {
+            let skip = Some(self.source.line_at(offset) - 1);
+            let call = self.source.call(ReadOptions { skip, header: Some(false), ..given });
+            format!("If the header lacks names, use {call}")
+        } else {
+            let call = self.source.call(given);
+            format!(
+                "If the table starts lower or is cut wrongly, add skip, separator or quote to {call}"
+            )
+        };
         let noun = if cells == 1 { "field" } else { "fields" };
-        Flaw(offset, format!("has {cells} {noun}, but the header has {names}. {remedy}"))
+        let first = if *has_header { "the header" } else { "the first row" };
+        Flaw(offset, format!("has {cells} {noun}, but {first} has {names}. {remedy}. {otherwise}"))
     }
 
-    fn survey_rows(&self, watch: &Arc<Watch>) -> Result<Rows> {
-        let (width, has_decimal_commas) = (self.layout.names.len(), self.layout.separator == b';');
-        let named =
-            self.layout.names.iter().rposition(|name| !name.is_empty()).map_or(0, |at| at + 1);
-        let no_rows = || Rows { columns: vec![Column::default(); width], ..Rows::default() };
+    fn survey_rows(&mut self, watch: &Arc<Watch>) -> Result<()> {
+        let mut all = Rows::none(&self.layout);
+        all.stray_quote = self.layout.has_stray_quote_in_header.then_some(self.layout.start);
         let read = |block: Block, records: &mut Records| {
-            let (mut rows, mut last_start) = (no_rows(), None);
-            let (mut usual, mut in_full_until) = (vec![], ROWS_IN_FULL);
-            while records.advance() {
-                let (cells, offset) = (&records.cells[..], block.offset + records.start as u64);
-                if is_blank(cells) {
-                    rows.is_irregular = true;
-                    rows.of_bare_separators += u64::from(cells.len() > 1);
-                    continue;
-                }
-                if cells.len() != width {
-                    if cells.len() < named || cells.iter().skip(width).any(|c| !c.core().is_empty())
-                    {
-                        return Err(self.other_width(cells.len(), offset));
-                    }
-                    rows.is_irregular = true;
-                }
-                for (column, cell) in rows.columns.iter_mut().zip(cells) {
-                    column.add(cell, offset, has_decimal_commas, rows.count < ROWS_IN_FULL);
-                    rows.is_irregular |= cell.is_quoted && cell.is_padded();
-                }
-                rows.count += 1;
-                if rows.count >= in_full_until {
-                    usual.clear();
-                    usual.extend(rows.columns.iter().map(Column::usual_kinds));
-                    match pass_usual_rows(records, &usual) {
-                        0 => in_full_until = rows.count + ROWS_IN_FULL,
-                        passed => rows.count += passed,
-                    }
-                }
-                last_start = Some(records.start..records.end);
-            }
-            rows.has_quoted_line_break = records.has_quoted_line_break;
-            rows.last = last_start.and_then(|bytes| {
-                let offset = block.offset + bytes.start as u64;
-                let mut last =
-                    Records::new(&block.text.as_bytes()[bytes], self.layout.separator, true);
-                last.advance().then(|| Total::of(&last.cells, offset))?
-            });
-            Ok(rows)
+            Rows::of(block, records, &self.layout).map_err(|misfit| self.explain(misfit))
         };
-        let mut all = no_rows();
         self.in_blocks(watch, read, |rows| {
             all.merge(rows);
             Ok(())
         })?;
-        Ok(all)
+        self.rows = all;
+        Ok(())
     }
 
     /// One name for each column, without the empty ones that a separator at a line's end makes.
@@ -250,70 +198,43 @@ impl<'a> Survey<'a> {
         columns.take(count.map_or(0, |at| at + 1)).enumerate().map(unique).collect()
     }
 
-    fn keeps_spaces(&self, column: &Column, data_type: &DataType) -> bool {
+    /// Whether only some of a column's texts have spaces around them, which may then be meant.
+    fn has_uneven_spaces(&self, column: &Column, data_type: &DataType) -> bool {
         *data_type == DataType::Utf8
             && !self.layout.has_padded_header
-            && column.padded > MOST_STRAY_SPACES
+            && column.padded.count > 0
             && column.has_unpadded_value
+    }
+
+    pub fn keeps_spaces(&self, column: &Column, data_type: &DataType) -> bool {
+        self.source.options.all_text
+            || self.has_uneven_spaces(column, data_type) && column.padded.count > MOST_STRAY_SPACES
+    }
+
+    /// Warns of the first text that loses spaces which may be meant. `types` are of its own columns.
+    pub fn warn_of_spaces<'t>(&mut self, types: impl Iterator<Item = &'t DataType>) {
+        let trimmed = self.rows.columns.iter().zip(types).filter(|(column, data_type)| {
+            self.has_uneven_spaces(column, data_type) && !self.keeps_spaces(column, data_type)
+        });
+        if let Some(offset) = trimmed.map(|(column, _)| column.padded.first).min() {
+            let finding = "has spaces around a text, which are trimmed. To keep them, use";
+            self.warn(offset, finding, ReadOptions { all_text: true, ..self.source.options });
+        }
     }
 
     /// Whether Arrow's reader gives the right values of these types from the file itself.
     pub fn is_clean(&self, types: &[DataType]) -> bool {
         let is_clean = |(column, data_type): (&Column, &DataType)| {
-            (column.padded == 0 || self.keeps_spaces(column, data_type))
-                && (*data_type == DataType::Utf8
-                    || column.seen.kinds & (MISSING | DECIMAL_COMMA) == 0)
+            (column.padded.count == 0 || self.keeps_spaces(column, data_type))
+                && (*data_type == DataType::Utf8 || column.seen.kinds & (MISSING | COMMAS) == 0)
         };
         self.source.encoding == encoding_rs::UTF_8
-            && !(self.layout.has_lines_above || self.layout.has_padded_header)
-            && !self.rows.is_irregular
+            && self.layout.dialect == Dialect::usual(self.layout.dialect.separator)
+            && !(self.layout.is_irregular || self.rows.is_irregular)
+            && self.rows.stray_quote.is_none()
             && self.end.is_none()
+            && !types.is_empty()
             && self.layout.names.len() == types.len()
             && self.rows.columns.iter().zip(types).all(is_clean)
-    }
-
-    /// Writes the rows with commas and no header. Each output column has a type, and maybe one of ours.
-    pub fn copy(
-        &self,
-        columns: &[(Option<usize>, &DataType)],
-        to: &mut impl Write,
-        watch: &Arc<Watch>,
-    ) -> Result<()> {
-        let read = |block: Block, records: &mut Records| {
-            let mut lines = Vec::with_capacity(block.text.len());
-            while records.advance() {
-                if is_blank(&records.cells) {
-                    continue;
-                }
-                let start = lines.len();
-                for (own, data_type) in columns {
-                    match own
-                        .and_then(|own| Some((records.cells.get(own)?, &self.rows.columns[own])))
-                    {
-                        Some((cell, column))
-                            if !cell.is_quoted && self.keeps_spaces(column, data_type) =>
-                        {
-                            push_cell(&mut lines, cell.raw)
-                        }
-                        Some((cell, _)) if **data_type == DataType::Utf8 => {
-                            push_cell(&mut lines, &cell.text())
-                        }
-                        Some((cell, _)) if !is_missing(cell.core()) => {
-                            let point = |byte: &u8| if *byte == b',' { b'.' } else { *byte };
-                            lines.extend(cell.core().iter().map(point));
-                        }
-                        _ => {}
-                    }
-                    lines.push(b',');
-                }
-                lines.pop();
-                if lines.len() == start {
-                    lines.extend(b"\"\"");
-                }
-                lines.push(b'\n');
-            }
-            Ok(lines)
-        };
-        self.in_blocks(watch, read, |lines| Ok(to.write_all(&lines)?))
     }
 }

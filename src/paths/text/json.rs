@@ -1,5 +1,6 @@
 //! Surveys every record of a JSON file, and writes it as clean lines if it needs that.
 
+use std::cell::Cell;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
@@ -101,6 +102,12 @@ fn for_each_record<'a>(
     }
 }
 
+/// Whether some run of digits is long enough for an integer of over 64 bits.
+fn has_long_digits(text: &str) -> bool {
+    text.as_bytes().split(|byte| !byte.is_ascii_digit()).any(|digits| digits.len() >= 19)
+}
+
+/// One file, with all that its records showed.
 pub struct Survey<'a> {
     pub source: &'a Source,
     pub shape: Shape,
@@ -112,7 +119,7 @@ pub struct Survey<'a> {
 
 impl<'a> Survey<'a> {
     pub fn of(source: &'a Source, watch: &Arc<Watch>) -> Result<Self> {
-        let is_array = source.head()?.0.trim_ascii_start().starts_with(b"[");
+        let is_array = source.head(0)?.0.trim_ascii_start().starts_with(b"[");
         let mut this =
             Self { source, shape: Shape::default(), rows: 0, is_array, has_whole_lines: true };
         let read = |block: Block| {
@@ -120,8 +127,13 @@ impl<'a> Survey<'a> {
             let length = for_each_record(block, |record, offset| {
                 rows += 1;
                 has_whole_lines &= memchr::memchr(b'\n', record.get().as_bytes()).is_none();
-                Adding { shape: &mut shape, offset }
-                    .deserialize(&mut Deserializer::from_str(record.get()))
+                let has_huge_float = Cell::new(false);
+                Adding { shape: &mut shape, offset, has_huge_float: &has_huge_float }
+                    .deserialize(&mut Deserializer::from_str(record.get()))?;
+                if has_huge_float.get() && has_long_digits(record.get()) {
+                    shape.add_huge_integers(record, offset)?;
+                }
+                Ok(())
             })?;
             Ok(((shape, rows, has_whole_lines), length))
         };

@@ -5,7 +5,7 @@ use datafusion::arrow::compute::kernels::cast_utils::{Parser, string_to_datetime
 use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
 
 /// A set of the constants below.
-pub type Kinds = u16;
+pub type Kinds = u64;
 
 pub const BOOLEAN: Kinds = 1;
 pub const INTEGER: Kinds = 1 << 1;
@@ -26,8 +26,18 @@ pub const LEADING_ZERO: Kinds = 1 << 12;
 pub const TEXT: Kinds = 1 << 13;
 /// Beside a kind of number: it cannot be a weight.
 pub const NO_WEIGHT: Kinds = 1 << 14;
+/// Beside a kind of number: it is an integer that a float would round.
+pub const INEXACT: Kinds = 1 << 15;
+/// Such as `1,234` beside semicolons, which may be over a thousand.
+pub const COMMA_OR_THOUSANDS: Kinds = 1 << 16;
+/// Beside a kind of time: it has no offset from UTC.
+pub const NO_ZONE: Kinds = 1 << 17;
+/// Beside a kind of time: the 16 bits of its offset in minutes, and above them the same bits inverted.
+/// A column's times have one offset just if no bit is set in both halves.
+const OFFSET: Kinds = (u32::MAX as Kinds) << 32;
 
-const TIMES: Kinds = DATE | SECONDS | MILLISECONDS | MICROSECONDS | NANOSECONDS | FAR_TIME;
+pub const COMMAS: Kinds = DECIMAL_COMMA | COMMA_OR_THOUSANDS;
+pub const TIMES: Kinds = DATE | SECONDS | MILLISECONDS | MICROSECONDS | NANOSECONDS | FAR_TIME;
 const SHOWN_CHARACTERS: usize = 40;
 
 pub fn is_missing(text: &[u8]) -> bool {
@@ -43,9 +53,20 @@ fn is_date(text: &[u8]) -> bool {
     str::from_utf8(text).is_ok_and(|text| Date32Type::parse(text).is_some())
 }
 
-fn is_timestamp(text: &[u8]) -> bool {
-    let (text, utc) = (str::from_utf8(text), "+00:00".parse::<Tz>());
-    text.ok().zip(utc.ok()).is_some_and(|(text, utc)| string_to_datetime(&utc, text).is_ok())
+fn offset_kind(minutes: i16) -> Kinds {
+    Kinds::from(minutes as u16) << 32 | Kinds::from(!minutes as u16) << 48
+}
+
+/// What Arrow makes of a time whose last `zone` bytes name its zone. `None` if it is no time.
+fn parsed_zone(text: &[u8], zone: usize) -> Option<Kinds> {
+    let utc = "+00:00".parse::<Tz>().ok()?;
+    let parse = |text| string_to_datetime(&utc, str::from_utf8(text).ok()?).ok();
+    let instant = parse(text)?;
+    if zone == 0 {
+        return Some(NO_ZONE);
+    }
+    let on_the_clock = parse(&text[..text.len() - zone])?;
+    Some(offset_kind((on_the_clock - instant).num_minutes().try_into().ok()?))
 }
 
 /// `text` starts with four digits and a hyphen.
@@ -63,7 +84,7 @@ fn time_kind(text: &[u8]) -> Kinds {
     }
     let far = if (17..22).contains(&pair(0)) { 0 } else { FAR_TIME };
     let rest = match &text[10..] {
-        [] => return DATE | far,
+        [] => return DATE | NO_ZONE | far,
         [b'T' | b' ', _, _, b':', _, _, b':', _, _, rest @ ..] => rest,
         _ => return TEXT,
     };
@@ -74,8 +95,37 @@ fn time_kind(text: &[u8]) -> Kinds {
         Some((count @ 7..=9, rest)) => (NANOSECONDS, &rest[count..]),
         Some(_) => return TEXT,
     };
-    let is_usual = pair(11) < 24 && pair(14) < 60 && pair(17) < 60 && matches!(zone, b"" | b"Z");
-    if is_usual || is_timestamp(text) { unit | far } else { TEXT }
+    let is_usual = pair(11) < 24 && pair(14) < 60 && pair(17) < 60;
+    let (hours, minutes) = (|| pair(text.len() - 5), || pair(text.len() - 2));
+    let zone = match zone {
+        b"" if is_usual => Some(NO_ZONE),
+        b"Z" if is_usual => Some(offset_kind(0)),
+        [sign @ (b'+' | b'-'), _, _, b':', _, _] if is_usual && hours() < 24 && minutes() < 60 => {
+            let offset = 60 * i16::from(hours()) + i16::from(minutes());
+            Some(offset_kind(if *sign == b'-' { -offset } else { offset }))
+        }
+        _ => parsed_zone(text, zone.len()),
+    };
+    zone.map_or(TEXT, |zone| unit | far | zone)
+}
+
+/// `INEXACT` if a float would round this integer.
+#[inline(always)]
+pub fn exactness(magnitude: u128) -> Kinds {
+    let fits = |bits: u128| bits >> f64::MANTISSA_DIGITS == 0;
+    if fits(magnitude) || fits(magnitude >> magnitude.trailing_zeros()) { 0 } else { INEXACT }
+}
+
+/// `text` is an integer of over 15 digits.
+fn long_integer_kind(text: &[u8], sign: Kinds) -> Kinds {
+    let value = str::from_utf8(text).ok().and_then(|text| text.parse::<i64>().ok());
+    value.map_or(TEXT, |value| INTEGER | sign | exactness(value.unsigned_abs().into()))
+}
+
+/// Whether a number is too large for a float, as the code `12E345` would be.
+#[cold]
+fn overflows(text: &[u8]) -> bool {
+    String::from_utf8_lossy(text).replace(',', ".").parse().is_ok_and(f64::is_infinite)
 }
 
 fn word_kind(text: &[u8]) -> Kinds {
@@ -99,9 +149,8 @@ pub fn kind_of(text: &[u8], has_decimal_commas: bool) -> Kinds {
     let (kind, rest) = match &unsigned[whole..] {
         [] if whole == 0 => return TEXT,
         [] if has_leading_zero => return LEADING_ZERO,
-        [] if whole < 19 || str::from_utf8(text).is_ok_and(|text| text.parse::<i64>().is_ok()) => {
-            return INTEGER | sign;
-        }
+        [] if whole < 16 => return INTEGER | sign,
+        [] => return long_integer_kind(text, sign),
         [b'-', ..] if whole == 4 && unsigned.len() == text.len() => return time_kind(text),
         [b'.', rest @ ..] => (FLOAT, rest),
         [b',', rest @ ..] if has_decimal_commas && digits(rest) > 0 => (DECIMAL_COMMA, rest),
@@ -110,9 +159,11 @@ pub fn kind_of(text: &[u8], has_decimal_commas: bool) -> Kinds {
     };
     let fraction = digits(rest);
     let is_number = match &rest[fraction..] {
-        [] => true,
+        [] => whole < 300 || !overflows(text),
         [b'e' | b'E', b'+' | b'-', power @ ..] | [b'e' | b'E', power @ ..] => {
-            !power.is_empty() && digits(power) == power.len()
+            !power.is_empty()
+                && digits(power) == power.len()
+                && (power.len() < 3 && whole < 200 || !overflows(text))
         }
         _ => false,
     };
@@ -123,6 +174,7 @@ pub fn kind_of(text: &[u8], has_decimal_commas: bool) -> Kinds {
         FLOAT if has_decimal_commas && may_be_thousands() && unsigned[0] != b'0' => {
             POINT_OR_THOUSANDS | sign
         }
+        DECIMAL_COMMA if may_be_thousands() && unsigned[0] != b'0' => COMMA_OR_THOUSANDS | sign,
         _ => kind | sign,
     }
 }
@@ -171,14 +223,14 @@ impl Seen {
 
     /// `beside_decimal_commas` says that some column of the table has those.
     pub fn data_type(&self, beside_decimal_commas: bool) -> DataType {
-        let kinds = self.kinds & !(MISSING | NO_WEIGHT);
+        let kinds = self.kinds & !(MISSING | NO_WEIGHT | NO_ZONE | OFFSET);
         let is_within = |allowed: Kinds| kinds != 0 && kinds & !allowed == 0;
         let has_sure_points = kinds & FLOAT != 0 || !beside_decimal_commas;
         match kinds {
             0 if self.kinds == 0 => DataType::Null,
             BOOLEAN => DataType::Boolean,
-            INTEGER => DataType::Int64,
-            _ if is_within(INTEGER | DECIMAL_COMMA) => DataType::Float64,
+            _ if is_within(INTEGER | INEXACT) => DataType::Int64,
+            _ if is_within(INTEGER | COMMAS) => DataType::Float64,
             _ if is_within(INTEGER | FLOAT | POINT_OR_THOUSANDS) && has_sure_points => {
                 DataType::Float64
             }
@@ -190,21 +242,31 @@ impl Seen {
                     MILLISECONDS.. => TimeUnit::Millisecond,
                     _ => TimeUnit::Second,
                 };
-                DataType::Timestamp(unit, None)
+                DataType::Timestamp(unit, self.zone().map(Into::into))
             }
             _ => DataType::Utf8,
         }
     }
 
-    /// The value that best shows why a column is text.
-    pub fn witness(&self) -> Option<&Example> {
-        let of = |kind| self.examples.iter().find(|example| example.kind & kind != 0);
-        let odd_one = || self.examples.iter().rfind(|example| example.kind != MISSING);
-        [TEXT, LEADING_ZERO, POINT_OR_THOUSANDS].into_iter().find_map(of).or_else(odd_one)
+    /// The offset that all of a column's times have, if it is whole hours, or else UTC.
+    fn zone(&self) -> Option<String> {
+        let (bits, inverted) = ((self.kinds >> 32) as u16, (self.kinds >> 48) as u16);
+        let (hours, minutes) = (bits as i16 / 60, bits as i16 % 60);
+        // Polars refuses a column with any other offset, such as India's.
+        let is_kept = bits & inverted == 0 && minutes == 0 && (-12..=14).contains(&hours);
+        (self.kinds & OFFSET != 0).then(|| format!("{:+03}:00", if is_kept { hours } else { 0 }))
     }
 
-    pub fn first_bad_weight(&self) -> Option<&Example> {
-        self.examples.iter().find(|example| example.kind & NO_WEIGHT != 0)
+    /// The first value that has any of these kinds.
+    pub fn first_of(&self, kinds: Kinds) -> Option<&Example> {
+        self.examples.iter().find(|example| example.kind & kinds != 0)
+    }
+
+    /// The value that best shows why a column is text.
+    pub fn witness(&self) -> Option<&Example> {
+        let of = |kind| self.first_of(kind);
+        let odd_one = || self.examples.iter().rfind(|example| example.kind != MISSING);
+        [TEXT, LEADING_ZERO, POINT_OR_THOUSANDS, INEXACT].into_iter().find_map(of).or_else(odd_one)
     }
 
     /// Whether someone could take this column of text for numbers or times.
@@ -227,7 +289,7 @@ mod tests {
     use crate::sampler::random::derive;
 
     #[test]
-    fn a_value_has_the_type_that_arrow_gives_it_unless_that_would_fail_or_lose_a_zero() {
+    fn a_value_has_the_type_that_arrow_gives_it_unless_that_would_fail_or_change_it() {
         let values = [
             "-12",
             "1.5e-3",
@@ -265,7 +327,13 @@ mod tests {
             let theirs = Format::default().infer_schema(&text[..], None).unwrap().0;
             let theirs = theirs.field(0).data_type();
             assert!(reads_as(&ours), "{shown} as {ours}");
-            let may_differ = seen.kinds & (LEADING_ZERO | FAR_TIME) != 0 || !reads_as(theirs);
+            let ours = match ours {
+                DataType::Timestamp(unit, _) => DataType::Timestamp(unit, None),
+                other => other,
+            };
+            let may_differ = seen.kinds & (LEADING_ZERO | FAR_TIME) != 0
+                || overflows(&text)
+                || !reads_as(theirs);
             assert!(&ours == theirs || may_differ, "{shown}: {ours} and {theirs}");
             typed += usize::from(ours != DataType::Utf8);
         }

@@ -1,111 +1,32 @@
-//! Finds a delimited file's separator and header from its first lines.
-
-use std::cmp::Reverse;
+//! Settles a delimited file's dialect, header and first row, from its options and its first lines.
 
 use datafusion::common::Result;
 
-use super::kinds::{MISSING, TEXT, kind_of};
-use super::records::Records;
+use super::head::Line;
+use super::header::{Verdict, judge};
+use super::options::{ReadOptions, character_literal};
+use super::records::{Dialect, line_break_bytes};
+use super::separator::Reading;
 use super::source::Source;
 
-pub const SEPARATORS: [u8; 4] = *b",;\t|";
-const LINES: usize = 200;
-/// A title or an export's details take no more lines than this.
-const MOST_LINES_ABOVE: usize = 30;
-
+/// How one file is laid out.
 #[derive(Clone, Debug)]
 pub struct Layout {
-    pub separator: u8,
+    pub dialect: Dialect,
     /// As the header spells them, and so maybe empty or repeated.
     pub names: Vec<String>,
+    pub has_header: bool,
+    /// Where the table's first line starts.
+    pub start: u64,
     /// Where the rows start.
     pub body: u64,
-    pub has_lines_above: bool,
+    /// Whether Arrow's reader would not find the first row, or would not trim the others.
+    pub is_irregular: bool,
     pub has_padded_header: bool,
+    pub has_quoted_header: bool,
     pub has_line_break_in_header: bool,
-}
-
-struct Line {
-    start: usize,
-    end: usize,
-    cells: Vec<String>,
-    filled: usize,
-    is_padded: bool,
-}
-
-impl Line {
-    fn has_only_words(&self) -> bool {
-        let is_word = |cell: &String| kind_of(cell.as_bytes(), true) & (TEXT | MISSING) != 0;
-        self.cells.iter().all(|cell| cell.is_empty() || is_word(cell))
-    }
-
-    /// Empty cells at the end of a line are no sign of another width.
-    fn fits(&self, header: &Self) -> bool {
-        let extra = self.cells.get(header.cells.len()..);
-        self.filled == 0 || extra.is_some_and(|extra| extra.iter().all(String::is_empty))
-    }
-}
-
-/// The first lines, as one separator cuts them.
-struct Reading {
-    separator: u8,
-    lines: Vec<Line>,
-    header: usize,
-}
-
-impl Reading {
-    fn new(head: &[u8], is_whole: bool, separator: u8, has_header: bool) -> Self {
-        let (mut records, mut lines) = (Records::new(head, separator, is_whole), vec![]);
-        while lines.len() < LINES && records.advance() {
-            let Records { start, end, cells, .. } = &records;
-            let is_padded = cells.iter().any(|cell| cell.is_padded());
-            let cells: Vec<String> =
-                cells.iter().map(|cell| String::from_utf8_lossy(&cell.text()).into()).collect();
-            let filled = cells.iter().filter(|cell| !cell.is_empty()).count();
-            lines.push(Line { start: *start, end: *end, cells, filled, is_padded });
-        }
-        let first = lines.iter().position(|line| line.filled > 0).unwrap_or(0);
-        let mut this = Self { separator, lines, header: first };
-        this.header = this.header_below_a_title(head).filter(|_| has_header).unwrap_or(first);
-        this
-    }
-
-    /// The first line that is about as full as the rows, if those above it cannot be a header.
-    fn header_below_a_title(&self, head: &[u8]) -> Option<usize> {
-        let lines = &self.lines[self.header..];
-        let count = |width| lines.iter().filter(|line| line.cells.len() == width).count();
-        let width = lines.iter().map(|line| line.cells.len()).max_by_key(|w| (count(*w), *w))?;
-        let rows = lines.iter().filter(|line| line.cells.len() == width);
-        let fullest = rows.map(|line| line.filled).max()?;
-        // Data frames leave the name of their index out.
-        let is_full = |line: &Line| line.filled + usize::from(line.cells[0].is_empty()) >= fullest;
-        let is_header = |line: &Line| line.filled > 0 && line.cells.len() >= width && is_full(line);
-        let at = lines.iter().take(MOST_LINES_ABOVE).position(is_header).filter(|at| *at > 0)?;
-        let (above, header) = (&lines[..at], &lines[at]);
-        let gap = &head[above[at - 1].end..header.start];
-        let follows_a_gap = above[at - 1].filled == 0 || !matches!(gap, b"\n" | b"\r" | b"\r\n");
-        let is_titled = above.iter().all(|line| line.filled <= 1 && line.cells.len() < width);
-        // One name too few is a header at fault, and one word may head a single column.
-        let may_be_header = |line: &Line| line.filled > 1 && line.filled + 1 >= fullest;
-        let may_head_a_column =
-            at == 1 && above[0].cells.len() == 1 && !above[0].cells[0].contains(' ');
-        let has_typed_rows = !lines[at + 1..].iter().all(Line::has_only_words);
-        let is_sure = match (follows_a_gap, header.has_only_words()) {
-            (true, _) => true,
-            (false, true) if has_typed_rows => true,
-            (false, true) => !above.iter().any(may_be_header) && !may_head_a_column,
-            (false, false) => is_titled && !may_head_a_column,
-        };
-        is_sure.then_some(self.header + at)
-    }
-
-    /// Whether it cuts the lines at all, whether they all fit the header, and how many do.
-    fn merit(&self) -> (bool, bool, usize) {
-        let Some(header) = self.lines.get(self.header) else { return (false, false, 0) };
-        let lines = &self.lines[self.header..];
-        let fitting = lines.iter().filter(|line| line.fits(header)).count();
-        (header.cells.len() > 1, fitting == lines.len(), fitting)
-    }
+    pub has_stray_quote_in_header: bool,
+    pub warnings: Vec<String>,
 }
 
 /// The separator that a first line such as `sep=;` names, and that line's length.
@@ -120,49 +41,121 @@ fn declared_separator(head: &[u8]) -> Option<(u8, usize)> {
     }
 }
 
+fn numbered(column: usize) -> String {
+    format!("column_{}", column + 1)
+}
+
 impl Layout {
-    /// Among equally good separators the extension's is taken, and then the comma.
-    pub fn of(source: &Source, has_header: bool) -> Result<Self> {
-        let (head, is_whole) = source.head()?;
+    /// `options` are the source's own, with any that are being tried.
+    pub fn of(source: &Source, mut options: ReadOptions) -> Result<Self> {
+        let (mut head, mut is_whole) = source.head(0)?;
         let declared = declared_separator(&head);
-        let skipped = declared.map_or(0, |(_, length)| length);
-        let head = &head[skipped..];
-        let named = source.name.to_lowercase().contains(".tsv").then_some(b'\t');
-        let others = SEPARATORS.into_iter().filter(|_| declared.is_none());
-        let mut separators =
-            declared.map(|(separator, _)| separator).or(named).into_iter().chain(others);
-        let read = |separator| Reading::new(head, is_whole, separator, has_header);
-        let mut best = read(separators.next().unwrap_or(b','));
-        // A file that the first separator reads without fault from its first line needs no other.
-        if !(best.header == 0 && matches!(best.merit(), (true, true, _))) {
-            for other in separators.map(read) {
-                let rank = |reading: &Reading| (reading.merit(), Reverse(reading.header));
-                if other.merit().0 && rank(&other) > rank(&best) {
-                    best = other;
-                }
-            }
-        }
-        let mut layout = Self {
-            separator: best.separator,
-            names: vec![],
-            body: skipped as u64,
-            has_lines_above: skipped > 0 || best.header > 0,
-            has_padded_header: false,
-            has_line_break_in_header: false,
+        options.separator = options.separator.or(declared.map(|(separator, _)| separator));
+        let skipped = match options.skip {
+            Some(lines @ 1..) => source.after_lines(lines)?,
+            _ => declared.map_or(0, |(_, length)| length as u64),
         };
-        if let Some(header) = best.lines.get(best.header).filter(|header| header.filled > 0) {
-            if has_header {
-                source
-                    .check_utf8(head, header.end, skipped as u64)
-                    .map_err(|flaw| source.explain(flaw))?;
-                layout.names.clone_from(&header.cells);
-                layout.body += header.end as u64;
-                layout.has_padded_header = header.is_padded;
-                layout.has_line_break_in_header = header.cells.concat().contains(['\n', '\r']);
-            } else {
-                layout.names = (1..=header.cells.len()).map(|at| format!("column_{at}")).collect();
-            }
+        if skipped > 0 {
+            (head, is_whole) = source.head(skipped)?;
         }
-        Ok(layout)
+        let is_tsv = source.name.to_lowercase().contains(".tsv");
+        let reading = Reading::best(&head, is_whole, is_tsv, &options);
+        let mut this = Self {
+            dialect: reading.dialect,
+            names: vec![],
+            has_header: options.header.unwrap_or(true),
+            start: skipped,
+            body: skipped,
+            is_irregular: skipped > 0 || reading.first > 0 || reading.row_names.is_some(),
+            has_padded_header: false,
+            has_quoted_header: false,
+            has_line_break_in_header: false,
+            has_stray_quote_in_header: false,
+            warnings: vec![],
+        };
+        let table = reading.lines[reading.first..].split_first();
+        let Some((first, rows)) = table.filter(|(first, _)| first.filled > 0) else {
+            return Ok(this);
+        };
+        source.check_text(&head, first.end, skipped).map_err(|flaw| source.explain(flaw))?;
+        this.start += first.start as u64;
+        let verdict = match options.header.is_some() || reading.row_names.is_some() {
+            true => Verdict { is_header: this.has_header, is_sure: true },
+            false => judge(first, rows),
+        };
+        this.has_header = verdict.is_header;
+        let left_out = reading.lines[..reading.first].iter().find(|line| line.filled > 0);
+        if this.has_header {
+            this.body += (first.end + line_break_bytes(&head[first.end..])) as u64;
+            this.take_names(first, reading.row_names.is_some());
+        } else {
+            // Blank lines above the first row may be rows too.
+            this.body = if left_out.is_some() || declared.is_some() { this.start } else { skipped };
+            this.names = (0..first.cells.len()).map(numbered).collect();
+        }
+        this.warn(source, &reading, verdict, left_out.map(|line| skipped + line.start as u64));
+        Ok(this)
+    }
+
+    fn take_names(&mut self, header: &Line, has_row_names: bool) {
+        self.names.extend(has_row_names.then(|| numbered(0)));
+        self.names.extend(header.texts().map(String::from));
+        self.is_irregular |= header.is_padded;
+        self.has_padded_header = header.is_padded;
+        self.has_quoted_header = header.cells.iter().any(|cell| cell.is_quoted);
+        self.has_line_break_in_header = header.texts().any(|name| name.contains(['\n', '\r']));
+        self.has_stray_quote_in_header = header.has_stray_quote;
+    }
+
+    /// `left_out` is where the first line starts that was passed over as a title.
+    fn warn(
+        &mut self,
+        source: &Source,
+        reading: &Reading,
+        verdict: Verdict,
+        left_out: Option<u64>,
+    ) {
+        let (name, given, line) = (&source.name, source.options, || source.line_at(self.start));
+        let mut warnings = vec![];
+        if let Some(offset) = left_out {
+            let (first, last) = (source.line_at(offset), line() - 1);
+            let lines = match first == last {
+                true => format!("line {first} of {name} is"),
+                false => format!("line {first} of {name}, and all down to line {last}, are"),
+            };
+            warnings.push(format!(
+                "{lines} left out, as the table seems to start below. If so, use {}. With skip => 0 it starts at the top",
+                source.call(ReadOptions { skip: Some(last), ..given })
+            ));
+        }
+        if let Some(rival) = reading.rival {
+            let separator = Some(self.dialect.separator);
+            warnings.push(format!(
+                "line {} of {name} is cut at {}, though {} would fit too. If that is right, use {}",
+                line(),
+                character_literal(separator),
+                character_literal(Some(rival)),
+                source.call(ReadOptions { separator, ..given })
+            ));
+        }
+        if !verdict.is_sure {
+            let Verdict { is_header, .. } = verdict;
+            let (taken, other) =
+                if is_header { ("the header", "a row") } else { ("a row", "the header") };
+            warnings.push(format!(
+                "line {} of {name} is read as {taken}. If so, use {}. With header => {} it is {other}",
+                line(),
+                source.call(ReadOptions { header: Some(is_header), ..given }),
+                !is_header
+            ));
+        }
+        if reading.row_names == Some(false) && given.header.is_none() {
+            warnings.push(format!(
+                "line {} of {name} is one name short, so column_1 is taken for row names, as R writes them. If so, use {}",
+                line(),
+                source.call(ReadOptions { header: Some(true), ..given })
+            ));
+        }
+        self.warnings = warnings;
     }
 }

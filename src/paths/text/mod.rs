@@ -1,18 +1,29 @@
 //! Text files as people save them, made fit for Arrow's readers.
 //!
-//! Take `prices.csv`, in UTF-16 with a title and semicolons. `source` gives its text, and `layout`
-//! finds the separator and the header. `delimited` surveys all the rows, which `records` cuts or
-//! `usual` passes over, and `kinds` gives each column the type that fits them. Arrow could not read that
-//! file, so `delimited` writes a clean copy. A file that Arrow can read is left where it is. `json` and
-//! `shape` do the same.
+//! Take `prices.csv`, in UTF-16 with a title and semicolons. `source` gives its text, and `head` cuts
+//! the first lines. From those `separator`, `title` and `header` guess what the `options` leave open,
+//! which makes a `layout`. `delimited` surveys all the `rows`, which `records` cuts or `usual` passes
+//! over, and again if `quotes` finds them at fault. `kinds` gives each of the `columns` the type that
+//! fits it. Arrow could not read that file, so `clean_copy` writes one that it can. Any other file is left
+//! where it is. `json` and `shape` do the same.
 
+mod clean_copy;
+mod columns;
 mod delimited;
+pub mod encoding;
+mod head;
+mod header;
 mod json;
 mod kinds;
 mod layout;
+pub mod options;
+mod quotes;
 mod records;
+mod rows;
+mod separator;
 mod shape;
 pub mod source;
+mod title;
 mod usual;
 
 use std::collections::HashMap;
@@ -27,10 +38,14 @@ use datafusion::datasource::file_format::csv::CsvFormat;
 use datafusion::datasource::file_format::json::JsonFormat;
 use rayon::prelude::*;
 
-use self::kinds::{DECIMAL_COMMA, Example, LEADING_ZERO, Seen};
+use self::columns::Columns;
+use self::kinds::{Example, LEADING_ZERO, NO_WEIGHT, Seen};
 use self::source::Source;
 use super::scratch::{Folder, cannot_write};
 use super::watch::Watch;
+
+/// A folder of thousands of files may have the same doubt about each.
+const MOST_WARNINGS: usize = 20;
 
 /// Why a column is text, or else its first number that cannot be a weight.
 #[derive(Debug)]
@@ -45,7 +60,7 @@ pub struct Note {
 impl Note {
     fn of(column: &str, data_type: &DataType, seen: &Seen, sources: &[Source]) -> Option<Self> {
         let is_text = *data_type == DataType::Utf8;
-        let example = if is_text { seen.witness() } else { seen.first_bad_weight() }?.clone();
+        let example = if is_text { seen.witness() } else { seen.first_of(NO_WEIGHT) }?.clone();
         let source = sources[example.file].clone();
         Some(Self {
             column: column.into(),
@@ -134,29 +149,17 @@ pub fn may_have_quoted_line_breaks(source: &Source, quote: u8, watch: &Arc<Watch
 /// Columns are matched by name, and a file that lacks one has NULLs there.
 pub fn survey_delimited(
     sources: &[Source],
-    has_header: bool,
     folder: &Folder,
     watch: &Arc<Watch>,
 ) -> Result<Surveyed> {
-    let surveys = each(sources, |_, source| delimited::Survey::of(source, has_header, watch))?;
-    let (mut names, mut columns, mut by_name) = (vec![], Vec::<Seen>::new(), HashMap::new());
-    for (file, survey) in surveys.iter().enumerate() {
-        for (name, column) in survey.names().into_iter().zip(&survey.rows.columns) {
-            let index = *by_name.entry(name.clone()).or_insert_with(|| {
-                names.push(name);
-                columns.push(Seen::default());
-                columns.len() - 1
-            });
-            columns[index].merge(&column.seen, file);
-        }
-    }
-    let has_decimal_commas = columns.iter().any(|seen| seen.kinds & DECIMAL_COMMA != 0);
-    let types: Vec<_> = columns.iter().map(|seen| seen.data_type(has_decimal_commas)).collect();
-    let (separator, compression) = (surveys[0].layout.separator, sources[0].compression);
+    let mut surveys = each(sources, |_, source| delimited::Survey::of(source, watch))?;
+    let Columns { names, seen, types, warnings: of_columns } = Columns::of(&mut surveys);
+    let form = |survey: &delimited::Survey| {
+        (survey.layout.dialect.separator, survey.layout.has_header, survey.source.compression)
+    };
+    let (separator, has_header, compression) = form(&surveys[0]);
     let is_clean = |survey: &delimited::Survey| {
-        (survey.layout.separator, survey.source.compression) == (separator, compression)
-            && survey.names() == names
-            && survey.is_clean(&types)
+        form(survey) == form(&surveys[0]) && survey.names() == names && survey.is_clean(&types)
     };
     let has_line_breaks = surveys
         .iter()
@@ -171,20 +174,27 @@ pub fn survey_delimited(
             let own: HashMap<_, _> = survey.names().into_iter().zip(0..).collect();
             let columns: Vec<_> =
                 names.iter().map(|name| own.get(name).copied()).zip(&types).collect();
-            survey.copy(&columns, file, watch)
+            clean_copy::write(survey, &columns, file, watch)
         })?;
         (format.with_has_header(false), Some(copies))
     };
-    let note = |at: usize| Note::of(&names[at], &types[at], &columns[at], sources);
+    let note = |at: usize| Note::of(&names[at], &types[at], &seen[at], sources);
+    let noted = if sources[0].options.all_text { 0 } else { names.len() };
+    let of_files = surveys.iter().flat_map(|survey| survey.warnings.iter().cloned());
+    let mut warnings: Vec<_> = of_columns.into_iter().chain(of_files).collect();
+    if warnings.len() > MOST_WARNINGS {
+        let more = warnings.drain(MOST_WARNINGS..).count();
+        warnings.push(format!("these files have {more} more such warnings"));
+    }
     let fields =
         names.iter().zip(&types).map(|(name, data_type)| Field::new(name, data_type.clone(), true));
     Ok(Surveyed {
         schema: Arc::new(Schema::new(fields.collect::<Vec<_>>())),
         format: Arc::new(format),
         copies,
-        rows: surveys.iter().map(|survey| survey.rows.count).collect(),
-        notes: (0..names.len()).filter_map(note).collect(),
-        warnings: surveys.into_iter().flat_map(|survey| survey.warnings).collect(),
+        rows: surveys.iter().map(|survey| survey.rows.count + survey.null_rows).collect(),
+        notes: (0..noted).filter_map(note).collect(),
+        warnings,
     })
 }
 

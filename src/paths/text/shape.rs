@@ -1,5 +1,6 @@
 //! The keys and the kinds of value that JSON records have shown, and the Arrow type that fits them.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 
@@ -7,11 +8,14 @@ use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::kinds::{BOOLEAN, FLOAT, INTEGER, MISSING, NO_WEIGHT, Seen, TEXT, is_missing};
+use super::kinds::{
+    BOOLEAN, FLOAT, INEXACT, INTEGER, Kinds, MISSING, NO_WEIGHT, Seen, TEXT, exactness, is_missing,
+};
 
 /// More keys than this are data, such as ids, and each would cost a column in every batch.
 const MAX_KEYS: usize = 20_000;
 
+/// All that the values at one place in the records have been.
 #[derive(Clone, Debug, Default)]
 pub struct Shape {
     /// Of the values that are neither objects nor arrays.
@@ -117,6 +121,36 @@ impl Shape {
                 .all(|member| member.shape.is_clean())
     }
 
+    /// The parser hands over an integer of over 64 bits as a float. This finds in the text of a `value`
+    /// that was added those that it rounded.
+    pub fn add_huge_integers(&mut self, value: &RawValue, offset: u64) -> serde_json::Result<()> {
+        let text = value.get();
+        match (text.as_bytes()[0], &mut self.object, &mut self.items) {
+            (b'{', Some(object), _) => {
+                for (name, value) in serde_json::from_str::<BTreeMap<String, &RawValue>>(text)? {
+                    let Some(index) = object.by_name.get(&name) else { continue };
+                    object.members[*index].shape.add_huge_integers(value, offset)?;
+                }
+            }
+            (b'[', _, Some(items)) => {
+                for value in serde_json::from_str::<Vec<&RawValue>>(text)? {
+                    items.add_huge_integers(value, offset)?;
+                }
+            }
+            _ => {
+                let digits = text.trim_start_matches('-');
+                if digits.bytes().all(|byte| byte.is_ascii_digit()) {
+                    self.seen.add(
+                        digits.parse().map_or(INEXACT, exactness),
+                        text.as_bytes(),
+                        offset,
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Writes `value` so that it has this shape's type.
     pub fn write(&self, value: &RawValue, to: &mut Vec<u8>) -> serde_json::Result<()> {
         let text = value.get();
@@ -157,10 +191,12 @@ impl Shape {
 pub struct Adding<'a> {
     pub shape: &'a mut Shape,
     pub offset: u64,
+    /// It is set by a float that may have been written as an integer.
+    pub has_huge_float: &'a Cell<bool>,
 }
 
 impl Adding<'_> {
-    fn scalar<E>(self, kind: u16, value: impl ToString) -> Result<(), E> {
+    fn scalar<E>(self, kind: Kinds, value: impl ToString) -> Result<(), E> {
         if self.shape.seen.kinds & kind != kind {
             self.shape.seen.add(kind, value.to_string().as_bytes(), self.offset);
         }
@@ -192,14 +228,19 @@ impl<'de> Visitor<'de> for Adding<'_> {
     }
 
     fn visit_i64<E>(self, value: i64) -> Result<(), E> {
-        self.scalar(if value < 0 { INTEGER | NO_WEIGHT } else { INTEGER }, value)
+        let kind = if value < 0 { INTEGER | NO_WEIGHT } else { INTEGER };
+        self.scalar(kind | exactness(value.unsigned_abs().into()), value)
     }
 
     fn visit_u64<E>(self, value: u64) -> Result<(), E> {
-        self.scalar(if i64::try_from(value).is_ok() { INTEGER } else { FLOAT }, value)
+        let kind = if i64::try_from(value).is_ok() { INTEGER } else { FLOAT };
+        self.scalar(kind | exactness(value.into()), value)
     }
 
     fn visit_f64<E>(self, value: f64) -> Result<(), E> {
+        if value.abs() > 9e18 && self.shape.seen.kinds & INEXACT == 0 {
+            self.has_huge_float.set(true);
+        }
         self.scalar(if value < 0.0 { FLOAT | NO_WEIGHT } else { FLOAT }, value)
     }
 
@@ -208,19 +249,22 @@ impl<'de> Visitor<'de> for Adding<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        let (shape, offset) = (self.shape.items.get_or_insert_default(), self.offset);
-        while items.next_element_seed(Adding { shape, offset })?.is_some() {}
+        let Self { shape, offset, has_huge_float } = self;
+        let shape = shape.items.get_or_insert_default();
+        while items.next_element_seed(Adding { shape, offset, has_huge_float })?.is_some() {}
         Ok(())
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
-        let (object, offset) = (self.shape.object.get_or_insert_default(), self.offset);
+        let Self { shape, offset, has_huge_float } = self;
+        let object = shape.object.get_or_insert_default();
         let mut expected = 0;
         while let Some(index) = members.next_key_seed(Key { object, expected, offset })? {
             if index >= MAX_KEYS {
                 return Err(Error::custom(too_many_keys()));
             }
-            members.next_value_seed(Adding { shape: &mut object.members[index].shape, offset })?;
+            let shape = &mut object.members[index].shape;
+            members.next_value_seed(Adding { shape, offset, has_huge_float })?;
             expected = index + 1;
         }
         Ok(())

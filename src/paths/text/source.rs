@@ -5,13 +5,15 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use rayon::prelude::*;
 
+use super::encoding;
+use super::options::ReadOptions;
+use super::records::line_break_bytes;
 use crate::paths::watch::Watch;
 
 /// A block stays in the cache while it is checked, marked and read.
@@ -34,6 +36,7 @@ pub struct Block<'a> {
     pub is_last: bool,
 }
 
+/// One text file on a local disk.
 #[derive(Clone, Debug)]
 pub struct Source {
     /// As the user knows it.
@@ -42,6 +45,9 @@ pub struct Source {
     pub compression: FileCompressionType,
     pub encoding: &'static Encoding,
     pub mark_bytes: usize,
+    pub options: ReadOptions,
+    /// If so, advice names no `read_csv`.
+    pub is_json: bool,
 }
 
 pub fn compression_of(start: &[u8]) -> FileCompressionType {
@@ -61,17 +67,9 @@ fn first_bytes(reader: impl Read, count: u64) -> io::Result<Vec<u8>> {
     reader.take(count).read_to_end(&mut bytes).map(|_| bytes)
 }
 
-/// With no byte-order mark, UTF-16 shows in the zero halves of its ASCII characters.
-fn unmarked_encoding(start: &[u8]) -> &'static Encoding {
-    let zeros = |half| start.iter().skip(half).step_by(2).filter(|byte| **byte == 0).count();
-    match (zeros(0), zeros(1)) {
-        (even, odd) if odd > 4 * even && 10 * odd > start.len() => UTF_16LE,
-        (even, odd) if even > 4 * odd && 10 * even > start.len() => UTF_16BE,
-        _ => UTF_8,
-    }
-}
-
+/// More text may follow, so a carriage return at the very end may be half of a line break.
 fn after_last_line(bytes: &[u8]) -> usize {
+    let bytes = bytes.strip_suffix(b"\r").unwrap_or(bytes);
     memchr::memrchr2(b'\n', b'\r', bytes).map_or(0, |at| at + 1)
 }
 
@@ -98,8 +96,21 @@ fn refill(
 
 impl Source {
     pub fn open(name: String, file: PathBuf) -> Result<Self> {
+        Self::open_with(name, file, ReadOptions::default())
+    }
+
+    /// A byte-order mark outranks the encoding of the `options`.
+    pub fn open_with(name: String, file: PathBuf, options: ReadOptions) -> Result<Self> {
         let compression = FileCompressionType::UNCOMPRESSED;
-        let mut this = Self { name, file, compression, encoding: UTF_8, mark_bytes: 0 };
+        let mut this = Self {
+            name,
+            file,
+            compression,
+            encoding: UTF_8,
+            mark_bytes: 0,
+            options,
+            is_json: false,
+        };
         let start = |this: &Self| first_bytes(this.bytes(None)?, 1024).map_err(|e| this.failed(e));
         this.compression = compression_of(&start(&this)?);
         let start = start(&this)?;
@@ -115,10 +126,14 @@ impl Source {
                 "it holds Parquet, not text: give it uncompressed, with the extension .parquet"
             }
             _ => {
+                let unmarked = || options.encoding.unwrap_or_else(|| encoding::unmarked(&start));
                 (this.encoding, this.mark_bytes) =
-                    Encoding::for_bom(&start).unwrap_or_else(|| (unmarked_encoding(&start), 0));
-                let controls = start.iter().filter(|byte| matches!(byte, 0..=8 | 14..=26)).count();
-                if this.encoding != UTF_8 || controls <= 2 + start.len() / 20 {
+                    Encoding::for_bom(&start).unwrap_or_else(|| (unmarked(), 0));
+                let is_control = |byte: &&u8| {
+                    matches!(byte, 0..=8 | 14..=26) && Some(**byte) != options.separator
+                };
+                let controls = start.iter().filter(is_control).count();
+                if this.is_utf16() || controls <= 2 + start.len() / 20 {
                     return Ok(this);
                 }
                 "it is not Parquet, Arrow, CSV or JSON"
@@ -133,6 +148,20 @@ impl Source {
 
     pub fn explain(&self, Flaw(offset, cause): Flaw) -> DataFusionError {
         self.failed(format!("line {} {cause}", self.line_at(offset)))
+    }
+
+    /// The `read_csv` call that reads this file with `options`.
+    pub fn call(&self, options: ReadOptions) -> String {
+        options.call(std::slice::from_ref(&self.name))
+    }
+
+    /// Tells of a guess about the line at `offset`. `finding` leads up to the call that settles it.
+    pub fn warning(&self, offset: u64, finding: &str, options: ReadOptions) -> String {
+        format!("line {} of {} {finding} {}", self.line_at(offset), self.name, self.call(options))
+    }
+
+    fn is_utf16(&self) -> bool {
+        [UTF_16LE, UTF_16BE].contains(&self.encoding)
     }
 
     fn bytes(&self, watch: Option<&Arc<Watch>>) -> Result<Text> {
@@ -157,9 +186,9 @@ impl Source {
         pass_over(text, offset)
     }
 
-    /// The first few hundred lines, and whether they are all.
-    pub fn head(&self) -> Result<(Vec<u8>, bool)> {
-        let (mut text, mut head) = (self.text(0, None)?, vec![]);
+    /// The first few hundred lines from `offset` on, and whether they are all.
+    pub fn head(&self, offset: u64) -> Result<(Vec<u8>, bool)> {
+        let (mut text, mut head) = (self.text(offset, None)?, vec![]);
         loop {
             let more = head.len().max(16 << 10) as u64;
             let read = text.by_ref().take(more).read_to_end(&mut head);
@@ -167,6 +196,41 @@ impl Source {
             let lines = memchr::memchr2_iter(b'\n', b'\r', &head).count();
             if is_whole || lines >= HEAD_LINES || head.len() >= 8 << 20 {
                 return Ok((head, is_whole));
+            }
+        }
+    }
+
+    /// Where the text goes on after its first `count` lines.
+    pub fn after_lines(&self, count: u64) -> Result<u64> {
+        let (mut offset, mut lines, mut previous) = (0, 0, b'\n');
+        for byte in BufReader::new(self.text(0, None)?).bytes() {
+            let byte = byte.map_err(|cause| self.failed(cause))?;
+            if previous == b'\n' || previous == b'\r' && byte != b'\n' {
+                if lines == count {
+                    break;
+                }
+                lines += 1;
+            }
+            (offset, previous) = (offset + 1, byte);
+        }
+        match lines == count {
+            true => Ok(offset),
+            false => Err(self.failed(format!("skip is {count}, but it ends with line {lines}"))),
+        }
+    }
+
+    /// The offset of the first place that has `sign`.
+    pub fn find(&self, sign: &[u8], watch: &Arc<Watch>) -> Result<Option<u64>> {
+        let (mut text, mut bytes, mut offset) = (self.text(0, Some(watch))?, vec![], 0);
+        loop {
+            // The end of one piece is kept, since the sign may start there.
+            let kept = bytes.len().min(sign.len());
+            offset += bytes.drain(..bytes.len() - kept).count() as u64;
+            let has_ended = refill(&mut text, &mut bytes, kept, BLOCK_BYTES)
+                .map_err(|cause| self.failed(cause))?;
+            let found = memchr::memmem::find(&bytes, sign);
+            if found.is_some() || has_ended {
+                return Ok(found.map(|at| offset + at as u64));
             }
         }
     }
@@ -189,22 +253,36 @@ impl Source {
     /// Gives the first `length` of `bytes`, which start at `offset`, as text.
     ///
     /// A code page can only be guessed, and a wrong guess would change the text without a sign.
-    pub fn check_utf8<'a>(
+    pub fn check_text<'a>(
         &self,
         bytes: &'a [u8],
         length: usize,
         offset: u64,
     ) -> Result<&'a str, Flaw> {
         let valid = match str::from_utf8(&bytes[..length]) {
-            Ok(text) => return Ok(text),
+            Ok(text) if self.encoding == UTF_8 || self.is_utf16() => return Ok(text),
+            Ok(text) => {
+                // The decoder puts this in the place of bytes that it does not know.
+                let Some(at) = text.find(char::REPLACEMENT_CHARACTER) else { return Ok(text) };
+                let cause = format!("is not {}. Give another encoding", self.encoding.name());
+                return Err(Flaw(offset + at as u64, cause));
+            }
             Err(fault) => fault.valid_up_to(),
         };
         let cause = if bytes[..valid].is_ascii() {
-            let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-            detector.feed(bytes, false);
-            let guess = detector.guess(None, Utf8Detection::Deny).name();
+            let guess = encoding::code_page(bytes);
+            let (name, rest) = (guess.name(), &bytes[valid..bytes.len().min(valid + 4)]);
+            let shown =
+                guess.decode_without_bom_handling(rest).0.chars().next().unwrap_or_default();
+            let remedy = match self.is_json {
+                true => "save the file as UTF-8".into(),
+                false => format!(
+                    "use {}",
+                    self.call(ReadOptions { encoding: Some(guess), ..self.options })
+                ),
+            };
             format!(
-                "is not UTF-8, and the encoding may be {guess}. Save the file as UTF-8, or convert it: iconv -f {guess} -t UTF-8"
+                "is not UTF-8. If it has {shown:?} there, the encoding may be {name}: {remedy}, or convert it with iconv -f {name} -t UTF-8"
             )
         } else {
             format!(
@@ -239,11 +317,12 @@ impl Source {
             while let Some(&from) = cuts.last().filter(|from| **from < end) {
                 let least = end.min(from + BLOCK_BYTES);
                 let line_end = memchr::memchr2(b'\n', b'\r', &bytes[least..end]);
-                cuts.push(line_end.map_or(end, |at| least + at + 1));
+                let after = |at: usize| least + at + line_break_bytes(&bytes[least + at..end]);
+                cuts.push(line_end.map_or(end, after));
             }
             let read_range = |from: usize, to: usize| {
                 let (bytes, offset) = (&bytes[from..to], offset + from as u64);
-                let text = self.check_utf8(bytes, bytes.len(), offset)?;
+                let text = self.check_text(bytes, bytes.len(), offset)?;
                 read(Block { text, offset, is_last: has_ended && to == end })
             };
             let tail = bytes.len() - end;

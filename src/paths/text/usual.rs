@@ -3,8 +3,7 @@
 //! Invariant: a row is passed only if it is whole, as wide as the header and not blank, and each of its
 //! cells is unpadded and of a kind that its column has shown. Any other row is left to the full look.
 
-use super::kinds::{FLOAT, INTEGER, Kinds, NO_WEIGHT, TEXT, kind_of};
-use super::layout::SEPARATORS;
+use super::kinds::{FLOAT, INEXACT, INTEGER, Kinds, NO_WEIGHT, TEXT, kind_of};
 use super::records::{Records, is_space};
 
 /// The place of the first byte from `at` on that is not a digit. It tests eight at a time.
@@ -20,13 +19,23 @@ fn after_digits(bytes: &[u8], mut at: usize) -> Option<usize> {
     }
 }
 
+/// Whether an integer of over 15 digits is sure to be of one of `kinds`. A float holds all below 9e15.
+#[inline(always)]
+fn is_usual_length(digits: &[u8], kinds: Kinds) -> bool {
+    match (digits.len(), digits.first()) {
+        (16, Some(b'1'..=b'8')) => true,
+        (16..=18, Some(b'1'..=b'9')) => kinds & INEXACT != 0,
+        _ => false,
+    }
+}
+
 /// The end of the cell at `start`, if it is a plain number of one of `kinds`.
 #[inline(always)]
 fn after_number(bytes: &[u8], start: usize, kinds: Kinds, separator: u8) -> Option<usize> {
     let first = start + usize::from(kinds & NO_WEIGHT != 0 && *bytes.get(start)? == b'-');
     let mut end = after_digits(bytes, first)?;
-    let most_digits = if bytes[first] == b'0' { 1 } else { 18 };
-    if !(1..=most_digits).contains(&(end - first)) {
+    let most_digits = if bytes[first] == b'0' { 1 } else { 15 };
+    if !(1..=most_digits).contains(&(end - first)) && !is_usual_length(&bytes[first..end], kinds) {
         return None;
     }
     if bytes[end] == b'.' && kinds & FLOAT != 0 && separator != b';' {
@@ -47,7 +56,7 @@ fn after_cell(records: &mut Records, start: usize, kinds: Kinds) -> Option<usize
     {
         return Some(end);
     }
-    let (end, text) = if *bytes.get(start)? == b'"' {
+    let (end, text) = if *bytes.get(start)? == records.quote {
         let end = records.after_quotes(start)?;
         (end, &bytes[start + 1..end - 1])
     } else {
@@ -65,7 +74,7 @@ fn after_cell(records: &mut Records, start: usize, kinds: Kinds) -> Option<usize
 fn after_row(records: &mut Records, start: usize, columns: &[Kinds]) -> Option<usize> {
     let (bytes, separator) = (records.bytes, records.separator);
     // Only a row that starts with an empty cell can be blank.
-    if *bytes.get(start)? == separator || bytes[start..].starts_with(b"\"\"") {
+    if *bytes.get(start)? == separator || bytes[start..].starts_with(&[records.quote; 2]) {
         return None;
     }
     let (last, others) = columns.split_last()?;
@@ -79,8 +88,11 @@ fn after_row(records: &mut Records, start: usize, columns: &[Kinds]) -> Option<u
 /// Moves `records` over the usual rows that come next, and counts them. It cuts no `cells`.
 #[inline(never)]
 pub fn pass_usual_rows(records: &mut Records, columns: &[Kinds]) -> u64 {
-    // A `sep=` line may name one that numbers hold.
-    if !SEPARATORS.contains(&records.separator) {
+    // A user may name a separator or a quote that numbers hold.
+    if [records.separator, records.quote]
+        .iter()
+        .any(|mark| matches!(mark, b'0'..=b'9' | b'.' | b'-'))
+    {
         return 0;
     }
     let mut count = 0;
@@ -93,13 +105,14 @@ pub fn pass_usual_rows(records: &mut Records, columns: &[Kinds]) -> u64 {
 
 #[cfg(test)]
 mod tests {
+    use super::super::records::Dialect;
     use super::*;
     use crate::sampler::random::derive;
 
     #[test]
     fn a_full_look_finds_nothing_new_in_a_row_that_was_passed() {
         let values: Vec<_> = "7|-12|0|00712|1.5|-0.25|01.5|5.|1.234|1e5|123456789012345678|\
-            9999999999999999999|3.14159265358979323|2026-02-28|2026-02-30|NA|true||\"\"|\"8\"|\"a,\nb\"|\
+            9007199254740993|8007199254740993|9999999999999999999|3.14159265358979323|2026-02-28|2026-02-30|NA|true||\"\"|\"8\"|\"a,\nb\"|\
             \"a\"b|a\"b|é| 7|7 |-|7a"
             .split('|')
             .collect();
@@ -114,7 +127,7 @@ mod tests {
             let cells: Vec<_> = (0..[1, 2, 2, 2, 3][pick(1, 5)]).map(|at| value(30 + at)).collect();
             let text = cells.join(&char::from(separator).to_string()) + "\r\nan unfinished row";
             let [mut quick, mut full] =
-                [0; 2].map(|_| Records::new(text.as_bytes(), separator, false));
+                [0; 2].map(|_| Records::new(text.as_bytes(), Dialect::usual(separator), false));
             if pass_usual_rows(&mut quick, &columns) == 0 {
                 continue;
             }

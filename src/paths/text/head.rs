@@ -1,0 +1,102 @@
+//! A delimited file's first lines, cut into values, from which its layout is guessed.
+
+use super::kinds::{BOOLEAN, MISSING, TEXT, TIMES, kind_of};
+use super::records::{Dialect, Records};
+
+const LINES: usize = 200;
+
+/// What a value looks like. It is coarser than a type, since one column can hold `5` and `5.5`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Class {
+    /// Empty, or a word such as `NA`.
+    Missing,
+    Word,
+    Boolean,
+    Number,
+    Time,
+    /// Digits and signs that have no type, such as `03/04/2026` or `$5`.
+    Figures,
+}
+
+/// One cell of a line.
+pub struct Value {
+    pub text: String,
+    pub is_quoted: bool,
+}
+
+impl Value {
+    pub fn class(&self) -> Class {
+        let text = &self.text;
+        let kind = if text.is_empty() { MISSING } else { kind_of(text.as_bytes(), true) };
+        let has_digit = || text.contains(|c: char| c.is_ascii_digit());
+        match kind {
+            BOOLEAN => Class::Boolean,
+            TEXT if has_digit() && !text.contains(char::is_alphabetic) => Class::Figures,
+            TEXT => Class::Word,
+            _ if kind & TIMES != 0 => Class::Time,
+            _ if has_digit() => Class::Number,
+            // `NaN` and `inf` say as little as `NA` does.
+            _ => Class::Missing,
+        }
+    }
+
+    pub fn number(&self) -> Option<f64> {
+        (self.class() == Class::Number).then(|| self.text.replace(',', ".").parse().ok())?
+    }
+}
+
+/// One record. It takes several lines of the file if it has line breaks in quotes.
+pub struct Line {
+    pub start: usize,
+    pub end: usize,
+    pub cells: Vec<Value>,
+    /// How many of its cells are not empty.
+    pub filled: usize,
+    pub is_padded: bool,
+    pub has_stray_quote: bool,
+    pub follows_a_blank: bool,
+}
+
+impl Line {
+    /// The first lines of `head` that are not empty. `is_whole` says that the file ends with it.
+    pub fn all_of(head: &[u8], is_whole: bool, dialect: Dialect) -> Vec<Self> {
+        let (mut records, mut lines) = (Records::new(head, dialect, is_whole), Vec::<Self>::new());
+        while lines.len() < LINES && records.advance() {
+            let (start, end) = (records.start, records.end);
+            let cells = records.cells.iter().map(|cell| Value {
+                text: String::from_utf8_lossy(&cell.text(dialect)).into(),
+                is_quoted: cell.is_quoted,
+            });
+            let cells: Vec<_> = cells.collect();
+            let follows_a_blank = lines.last().is_some_and(|above| {
+                above.filled == 0 || !matches!(&head[above.end..start], b"\n" | b"\r" | b"\r\n")
+            });
+            lines.push(Self {
+                start,
+                end,
+                filled: cells.iter().filter(|cell| !cell.text.is_empty()).count(),
+                cells,
+                is_padded: records.cells.iter().any(|cell| cell.is_padded()),
+                has_stray_quote: records.stray_quote.take().is_some(),
+                follows_a_blank,
+            });
+        }
+        lines
+    }
+
+    pub fn texts(&self) -> impl Iterator<Item = &str> {
+        self.cells.iter().map(|cell| cell.text.as_str())
+    }
+
+    /// Whether none of its values has a type.
+    pub fn has_only_words(&self) -> bool {
+        let mut classes = self.cells.iter().map(Value::class);
+        classes.all(|class| matches!(class, Class::Missing | Class::Word | Class::Figures))
+    }
+
+    /// Whether it can be a row of so many columns. Empty cells at its end are no sign of more.
+    pub fn fits(&self, width: usize) -> bool {
+        let extra = self.cells.get(width..);
+        self.filled == 0 || extra.is_some_and(|extra| extra.iter().all(|cell| cell.text.is_empty()))
+    }
+}
