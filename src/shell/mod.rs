@@ -2,9 +2,11 @@
 //!
 //! `setup` makes a session from the `options`, and hands it statements from a `script` or the
 //! `prompt`. Each `statement` runs on a thread of its own, while `interrupt` waits for Ctrl-C and
-//! shows its `progress`. `output` prints its rows.
+//! shows its `progress`. `output` prints its rows. The prompt has `editing` and `help`.
 
 mod cloud;
+mod editing;
+mod help;
 mod interrupt;
 mod options;
 mod output;

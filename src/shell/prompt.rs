@@ -5,15 +5,17 @@ use std::path::Path;
 use datafusion::common::config::Dialect;
 use datafusion::common::{DataFusionError, exec_datafusion_err};
 use datafusion_cli::command::{Command, OutputFormat};
+use datafusion_cli::functions::Function;
 use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
+use super::editing::{Editing, command_of};
 use super::interrupt::run_until_interrupted;
 use super::output::{complain, say};
-use super::script;
 use super::statement::Shell;
 use super::stop::Stop;
+use super::{help, script};
 use crate::check_sql;
 use crate::paths::statements;
 
@@ -38,7 +40,7 @@ async fn run_each(shell: &Shell, sql: &str) -> Result<(), Stop> {
     Ok(())
 }
 
-/// Runs a line that began with a backslash. Returns whether the prompt goes on.
+/// Runs a command, given without its backslash. Returns whether the prompt goes on.
 async fn run_command(shell: &mut Shell, line: &str) -> Result<bool, Stop> {
     let unknown = || exec_datafusion_err!("'\\{line}' is not a command: '\\?' lists them");
     let words = line.split_whitespace().collect::<Vec<_>>().join(" ");
@@ -53,6 +55,15 @@ async fn run_command(shell: &mut Shell, line: &str) -> Result<bool, Stop> {
         Command::DescribeTableStmt(name) => {
             run_each(shell, &format!("SHOW COLUMNS FROM {name}")).await?
         }
+        list @ Command::ListFunctions => {
+            list.execute(&shell.ctx, &mut shell.print).await?;
+            say(&help::topics());
+        }
+        Command::SearchFunctions(name) if name.parse::<Function>().is_err() => {
+            let unknown =
+                || exec_datafusion_err!("there is no help on {name}: '\\h' lists the topics");
+            say(&help::page(&name, &shell.ctx.state()).ok_or_else(unknown)?);
+        }
         other => other.execute(&shell.ctx, &mut shell.print).await?,
     }
     Ok(true)
@@ -61,15 +72,15 @@ async fn run_command(shell: &mut Shell, line: &str) -> Result<bool, Stop> {
 pub async fn run(mut shell: Shell) -> Result<(), Stop> {
     let failed = |cause: ReadlineError| DataFusionError::External(Box::new(cause));
     let mut editor = Editor::new().map_err(failed)?;
-    editor.set_helper(Some(CliHelper::new(&dialect(&shell), shell.print.color)));
+    editor.set_helper(Some(Editing(CliHelper::new(&dialect(&shell), shell.print.color))));
     _ = editor.load_history(HISTORY);
     loop {
         match editor.readline("> ") {
             Ok(line) => {
                 editor.add_history_entry(line.trim_end()).map_err(failed)?;
-                let goes_on = match line.strip_prefix('\\') {
+                let goes_on = match command_of(&line) {
                     None => run_each(&shell, &line).await.map(|()| true),
-                    Some(command) => run_command(&mut shell, command).await,
+                    Some(command) => run_command(&mut shell, &command).await,
                 };
                 match goes_on {
                     Ok(true) => {}
@@ -82,7 +93,7 @@ pub async fn run(mut shell: Shell) -> Result<(), Stop> {
             Err(ReadlineError::Eof) => break say("\\q"),
             Err(cause) => return Err(failed(cause).into()),
         }
-        if let Some(helper) = editor.helper_mut() {
+        if let Some(Editing(helper)) = editor.helper_mut() {
             helper.set_dialect(&dialect(&shell));
             helper.reset_hint();
         }

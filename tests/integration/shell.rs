@@ -236,6 +236,27 @@ fn the_prompt_costs_no_one_their_data() {
     assert!(!succeeded && errors.contains("a sample cannot be part of Delete"), "{errors}");
 }
 
+#[test]
+fn the_prompt_helps_and_knows_the_usual_words() {
+    let folder = tempfile::tempdir().unwrap();
+    for (line, expected) in [
+        ("\\h sample_rows", "sample_rows(source, size"),
+        ("\\h WEIGHTED_SAMPLE", "weighted_sample(value, weight, size"),
+        ("\\h select", "Command:     SELECT"),
+        ("\\h", "  split_rows\n"),
+        ("help", "list tables"),
+        ("help read_csv;", "all_text"),
+    ] {
+        let (output, errors) = at_the_prompt(folder.path(), &format!("{line}\n"));
+        assert!(output.contains(expected) && errors.is_empty(), "{line}: {output} {errors}");
+    }
+    assert!(at_the_prompt(folder.path(), "\\h nothing\n").1.contains("no help on nothing"));
+    for word in ["exit", "quit", " EXIT; "] {
+        let lines = format!("SELECT 1 AS\nexit\n;\n{word}\nSELECT 2;\n");
+        assert_eq!(at_the_prompt(folder.path(), &lines), ("exit\n1\n".into(), String::new()));
+    }
+}
+
 /// The source is on a server that takes the connection and never answers.
 #[cfg(unix)]
 #[test]
