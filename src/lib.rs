@@ -25,6 +25,8 @@ mod parquet;
 #[cfg(feature = "paths")]
 #[doc(hidden)]
 pub mod paths;
+#[doc(hidden)]
+pub mod process;
 mod protocol;
 mod quota;
 mod register;

@@ -24,6 +24,7 @@ use super::text::options::ReadOptions;
 use super::text::source::Source;
 use super::text::{Surveyed, survey_delimited, survey_json};
 use super::watch::Watch;
+use crate::process::with_rayon;
 
 const STDIN: [&str; 3] = ["/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"];
 
@@ -34,7 +35,7 @@ pub fn no_file(path: &str) -> DataFusionError {
 pub async fn blocking<T: Send + 'static>(
     job: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let joined = SpawnedTask::spawn_blocking(job).join_unwind().await;
+    let joined = SpawnedTask::spawn_blocking(|| with_rayon(job)).join_unwind().await;
     joined.map_err(|cause| DataFusionError::ExecutionJoin(cause.into()))?
 }
 

@@ -44,7 +44,7 @@ use self::copy_format::CopyFormat;
 use self::files::{Files, no_file};
 use self::lookup::Lookup;
 pub use self::message::plain;
-pub use self::passes::may_read_again;
+pub use self::passes::{may_read_again, seeded_by_order};
 #[cfg(feature = "cli")]
 pub(crate) use self::scratch::remove_folder;
 #[cfg(all(test, feature = "cli"))]

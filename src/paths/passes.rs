@@ -1,4 +1,4 @@
-//! Tells whether one pass over a source that cannot be read twice is enough.
+//! Tells what a plan needs of a stream: more than one pass, or the same order at each run.
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -29,4 +29,10 @@ pub fn may_read_again(plan: &LogicalPlan) -> Result<bool> {
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(again)
+}
+
+/// The source of `node`, if it is a sample whose seed repeats only while that source's order does.
+pub fn seeded_by_order(node: &LogicalPlan) -> Option<&LogicalPlan> {
+    let DrawNode { sample: Some(sample), input, .. } = DrawNode::of(node)? else { return None };
+    (sample.seed.is_some() && sample.row_id.is_none() && sample.unit.is_none()).then_some(input)
 }

@@ -3,7 +3,7 @@
 //! DataFusion fetches a statement's tables before it plans, but only those after FROM. A table
 //! function is the one hook that is handed the session later, so the planner calls this one.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use datafusion::catalog::{TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::{
@@ -12,13 +12,15 @@ use datafusion::common::{
 use tokio::runtime::{Builder, Runtime};
 
 use super::form::Form;
+use crate::process::PerProcess;
 
 /// Planning is synchronous and catalogs are not. A runtime of our own cannot deadlock the caller's,
 /// and it lives on because object stores tie their connections to it.
 pub fn wait_for<T: Send + 'static>(
     future: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
-    static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    static RUNTIME: PerProcess<std::io::Result<Runtime>> = PerProcess::new();
+    let runtime = RUNTIME.get_or_init(|| {
         Builder::new_multi_thread()
             .worker_threads(1)
             .thread_name("sample-rows-lookup")
@@ -26,7 +28,7 @@ pub fn wait_for<T: Send + 'static>(
             .build()
     });
     let runtime =
-        RUNTIME.as_ref().map_err(|cause| exec_datafusion_err!("cannot start a thread: {cause}"))?;
+        runtime.as_ref().map_err(|cause| exec_datafusion_err!("cannot start a thread: {cause}"))?;
     let (sender, receiver) = std::sync::mpsc::channel();
     runtime.spawn(async move { sender.send(future.await).is_ok() });
     receiver
