@@ -5,7 +5,8 @@
 5
 """
 
-from ._errors import PathWarning, SamplingError
+from ._csv import CsvSource, read_csv
+from ._errors import OrderWarning, PathWarning, SamplingError
 from ._native import VERSION
 from ._result import Result
 from ._sampling import sample, split
@@ -14,11 +15,14 @@ from ._stream import StreamSampler
 
 __version__ = VERSION
 __all__ = [
+    "CsvSource",
+    "OrderWarning",
     "PathWarning",
     "Result",
     "SamplingError",
     "Session",
     "StreamSampler",
+    "read_csv",
     "sample",
     "split",
     "sql",

@@ -3,12 +3,19 @@
 import math
 import numbers
 import operator
+import os
+import sys
 from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias
 
 from ._errors import SamplingError
 
 Columns: TypeAlias = Hashable | Iterable[Hashable]
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Imports nothing: a module that is not loaded has no instances."""
+    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for name in classes)
 
 
 def refusal(name: str, value: object, expected: str) -> SamplingError:
@@ -40,6 +47,21 @@ def text(name: str, value: object) -> str:
     if not isinstance(value, str):
         raise refusal(name, value, "a string")
     return value
+
+
+def paths_in(source: object) -> list[str] | None:
+    """A path or several as a list, and None for anything else."""
+    listed: Any = source if isinstance(source, list | tuple) else [source]
+    if all(isinstance(path, str | bytes | os.PathLike) for path in listed):
+        return [os.path.expanduser(os.fsdecode(path)) for path in listed]
+    return None
+
+
+def local_path(name: str, value: object) -> str:
+    [path] = paths_in([value]) or [""]
+    if not path or "://" in path:
+        raise refusal(name, value, "a local path")
+    return path
 
 
 def literal(value: str) -> str:

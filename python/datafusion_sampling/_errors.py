@@ -14,10 +14,14 @@ class PathWarning(UserWarning):
     """A path was read, but may not have given all or only the rows that were meant."""
 
 
-def warn(message: str) -> None:
+class OrderWarning(UserWarning):
+    """A seed may not give the same rows again, since its source may not keep its order."""
+
+
+def warn(message: str, category: type[Warning] = PathWarning) -> None:
     """Warns at the first caller outside the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, PathWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,33 +1,95 @@
 """A source that one call of `sample_rows` or `split_rows` draws from."""
 
-import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from . import _native, _pandas
-from ._arguments import identifier, labels, refusal, text
+from . import _metadata, _native, _values
+from ._arguments import identifier, labels, paths_in, refusal, text
 from ._errors import SamplingError, warn
-from ._result import PandasResult, Result
-from ._sources import table_of
+from ._result import Result
+from ._sources import in_memory, table_of
+
+# A sample does not tell which rows of a file it drew. So a file whose index is only a range is read
+# whole to label its rows, up to this size.
+MAX_LABELLED_ROWS = 1_000_000
+MAX_LABELLED_BYTES = 32 << 20
+LOST_INDEX = (
+    "the file's index is stored only as a range, so these rows do not have its labels. To keep them,"
+    " sample the frame itself, or save it with index=True"
+)
+
+
+class Call(NamedTuple):
+    """A call in SQL, without its source."""
+
+    function: str
+    arguments: list[str]
+    # The column that it adds.
+    added: str | None
 
 
 class Request:
+    """The source is a table of the engine, which gives the drawn rows themselves."""
+
     def __init__(self, source: Any, where: str | None, columns: Any) -> None:
         self.engine = _native.Engine(None, False)
         self.where = None if where is None else text("where", where)
+        # The source's count of rows, if it is in memory.
+        self.length: int | None = None
+        # The arrays that options gave, as columns by their names.
+        self.values: dict[str, _native.Rows] = {}
+        # Columns that are there only to become an index in pandas.
+        self.hidden: list[str] = []
+        self.metadata: str | None = None
+        self.caveat: str | None = None
+        self.rows: _native.Rows | None = None
         self.names: list[Any] = self.open(source)
         self.columns = None if columns is None else self.known("columns", columns)
 
     def open(self, source: Any) -> list[Any]:
+        """Gives the names of the source's columns."""
+        if isinstance(source, Result):
+            self.rows, self.hidden = source._labelled, list(source._hidden)
+            self.caveat = source._caveat
+        else:
+            self.rows = in_memory(source)
+        if self.rows is None:
+            return self.open_table(source)
+        self.length, self.metadata = len(self.rows), self.rows.pandas_metadata()
+        names = [name for name in self.rows.names() if name not in self.hidden]
+        self.label_rows(self.rows)
+        return names
+
+    def open_table(self, source: Any) -> list[str]:
         table = table_of(self.engine, source)
         self.engine.register("source", table)
+        self.metadata, size = self.engine.describe(table, warn)
+        if paths_in(source) and (index := _metadata.range_labels(self.metadata)):
+            if size and size <= MAX_LABELLED_BYTES and len(index.labels) <= MAX_LABELLED_ROWS:
+                self.label_rows(_read_in_order(table))
+            else:
+                self.caveat = LOST_INDEX
         return table.names()
+
+    def label_rows(self, rows: _native.Rows) -> None:
+        """Makes a column of an index that is a range, so that each label stays with its row."""
+        index = _metadata.range_labels(self.metadata)
+        if index is None or len(index.labels) != len(rows):
+            return
+        name = index.name if isinstance(index.name, str) else "__index_level_0__"
+        while name in rows.names():
+            name += "_"
+        column = _native.Rows.range(name, index.labels.start, index.labels.step, len(rows))
+        self.rows = rows.beside(column)
+        self.hidden.append(name)
+        self.metadata = _metadata.with_index(self.metadata, {name: index.name})
 
     def known(self, option: str, columns: Any) -> list[Any]:
         is_one = isinstance(columns, tuple) and columns in self.names
         listed = [columns] if is_one else labels(option, columns)
         for label in listed:
-            if label not in self.names:
+            if label not in self.names and label not in self.hidden:
                 shown = ", ".join(map(repr, self.names[:50]))
                 raise refusal(option, label, f"one of the source's columns: {shown}")
         return listed
@@ -36,90 +98,96 @@ class Request:
         return identifier(label)
 
     def expression(self, option: str, columns: Any) -> str | None:
-        """The SQL for one column, or a tuple of several."""
+        """The SQL for one column, a tuple of several, or an array of values."""
         if columns is None:
             return None
+        if _values.is_array(columns) and not self.lists_names(option, columns):
+            return identifier(self.add_values(option, columns))
         return f"({', '.join(map(self.reference, self.known(option, columns)))})"
 
+    def lists_names(self, option: str, array: Any) -> bool:
+        """Whether an array is like `frame.columns[:2]`, and cannot be a value for each row."""
+        _values.check_shape(option, array)
+        if len(array) == self.length or not 0 < len(array) <= len(self.names):
+            return False
+        names = [label for label in array if isinstance(label, Hashable)]
+        return len(set(names) & set(self.names)) == len(array)
+
+    def add_values(self, option: str, array: Any) -> str:
+        if self.length is None:
+            raise SamplingError(
+                f"{option} is an array of values, which needs a source that is in memory. For a path"
+                " or a stream, give the name of a column"
+            )
+        if len(array) != self.length:
+            raise SamplingError(
+                f"{option} has {len(array):,} values, but must have one for each of the source's"
+                f" {self.length:,} rows"
+            )
+        name = self.unused_name(f"__{option}")
+        column = in_memory(_values.as_frame(option, array, name))
+        assert column is not None
+        self.values[name] = column
+        return name
+
     def unused_name(self, name: str) -> str:
-        taken = {str(label).lower() for label in self.names}
+        taken = {str(label).lower() for label in [*self.names, *self.hidden]}
         while name in taken:
             name += "_"
         return name
 
     def new_name(self, option: str, name: str) -> str:
-        if text(option, name) in map(str, self.names):
+        if text(option, name) in map(str, [*self.names, *self.hidden, *self.values]):
             raise refusal(option, name, "a name that no column has")
         return name
 
-    def selected(self) -> list[str]:
-        return [identifier(name) for name in (self.columns or self.names)]
+    def register(self, rows: _native.Rows) -> None:
+        for column in self.values.values():
+            rows = rows.beside(column)
+        self.engine.register("source", _native.Table.of_rows(rows))
 
-    def draw(self, function: str, arguments: Iterable[str], added: str | None) -> _native.Rows:
-        """The drawn rows, with the `added` column last."""
+    def index_only(self) -> list[str]:
+        """The columns of the index that were not asked for."""
+        asked, there = self.columns or self.names, [*self.names, *self.hidden]
+        index = _metadata.index_columns(self.metadata)
+        return [name for name in index if name in there and name not in asked]
+
+    def prepare(self) -> list[str]:
+        """Makes the table `source` ready, and gives the columns to select from it."""
+        if self.rows is not None:
+            self.register(self.rows)
+        return [*(self.columns or self.names), *self.index_only()]
+
+    def sql(self, call: Call, selected: list[str]) -> str:
         source = (
             "source" if self.where is None else f"(SELECT * FROM source WHERE ({self.where}\n))"
         )
-        output = self.selected() + ([] if added is None else [identifier(added)])
-        call = f"{function}({source}, {', '.join(arguments)})"
-        return self.engine.sql(f"SELECT {', '.join(output) or '*'} FROM {call}", warn)
+        output = ", ".join(map(identifier, selected + ([] if call.added is None else [call.added])))
+        return f"SELECT {output or '*'} FROM {call.function}({source}, {', '.join(call.arguments)})"
+
+    def draw(self, call: Call) -> _native.Rows:
+        """The drawn rows, with the added column last."""
+        return self.engine.sql(self.sql(call, self.prepare()), warn)[0]
+
+    def metadata_for(self, names: list[str]) -> str | None:
+        if self.metadata is None:
+            return None
+        origins = [(name, self.metadata) for name in names]
+        return _metadata.of_result(names, origins, keeps_index=True)
 
     def result(self, rows: _native.Rows) -> Result:
-        return Result(rows)
+        described = rows.with_pandas_metadata(self.metadata_for(rows.names()))
+        return Result(described, self.index_only(), self.caveat)
+
+    def write_parts(self, call: Call, parts: Sequence[tuple[str, Path]], keeps_part: bool) -> None:
+        """Writes each row to the folder of the part that the added column names."""
+        selected = self.prepare()
+        names = selected + ([call.added] if call.added and keeps_part else [])
+        sql, metadata = self.sql(call, selected), self.metadata_for(names)
+        self.engine.write_parts(sql, parts, keeps_part, metadata, warn)
 
 
-class PandasRequest(Request):
-    """Only the columns that decide go to the engine, beside each row's position.
-
-    The drawn rows are then taken from the frame itself, so every type and the index stay.
-    """
-
-    def open(self, source: Any) -> list[Any]:
-        self.frame = source
-        self.deciding: dict[str, Any] = {}
-        levels = [name for name in source.index.names if name is not None]
-        return [*source.columns, *(name for name in levels if name not in source.columns)]
-
-    def reference(self, label: Any) -> str:
-        if self.names.count(label) > 1 or self.deciding.setdefault(str(label), label) != label:
-            raise SamplingError(f"more than one column is named {str(label)!r}")
-        return identifier(str(label))
-
-    def selected(self) -> list[str]:
-        import numpy
-
-        spoken = (self.where or "").lower().replace('""', '"')
-        for label in self.names:
-            if self.where is not None and _is_word_of(str(label).lower(), spoken):
-                self.reference(label)
-        frame, position = self.frame, self.unused_name("__position")
-        is_column = frame.columns.__contains__
-        table = {
-            name: _pandas.as_array(
-                frame[label] if is_column(label) else frame.index.get_level_values(label)
-            )
-            for name, label in self.deciding.items()
-        }
-        table[position] = numpy.arange(len(frame), dtype=numpy.min_scalar_type(-len(frame) - 1))
-        self.engine.register("source", _native.Table.of_frame(_pandas.pyarrow().table(table)))
-        return [identifier(position)]
-
-    def result(self, rows: _native.Rows) -> Result:
-        drawn = _pandas.pyarrow().table(rows)
-        positions = drawn.column(0).to_numpy()
-        order = positions.argsort(kind="stable")
-        frame = self.frame
-        if self.columns is not None:
-            frame = frame[[label for label in self.columns if label in frame.columns]]
-        frame = frame.take(positions[order])
-        for name in drawn.column_names[1:]:
-            frame[name] = drawn.column(name).to_numpy()[order]
-        return PandasResult(frame)
-
-
-def _is_word_of(word: str, sentence: str) -> bool:
-    return re.search(rf"(?<!\w){re.escape(word)}(?!\w)", sentence) is not None
-
-
-def request_of(source: Any, where: str | None, columns: Any) -> Request:
-    return (PandasRequest if _pandas.is_frame(source) else Request)(source, where, columns)
+def _read_in_order(table: _native.Table) -> _native.Rows:
+    engine = _native.Engine(None, False)
+    engine.register("t", table)
+    return engine.sql("SET datafusion.execution.target_partitions = 1; SELECT * FROM t", warn)[0]

@@ -2,10 +2,15 @@
 
 import html
 import itertools
+import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from . import _native, _pandas
+from ._arguments import literal, local_path
+from ._errors import SamplingError, warn
+from ._pickles import check_version, versioned
 
 if TYPE_CHECKING:
     import pandas
@@ -25,11 +30,39 @@ def _shortened(cell: str) -> str:
 class Result:
     """Rows that have been drawn. Every export gives the same ones, in the same order.
 
-    It is a source for this package, and for any library that reads `__arrow_c_stream__`.
+    It is a source for this package, and for any library that reads `__arrow_c_stream__`. It pickles.
     """
 
-    def __init__(self, rows: _native.Rows) -> None:
-        self._rows = rows
+    # The columns that only pandas gets, as its index.
+    _hidden: Sequence[str] = ()
+    # What pandas would have had, and does not.
+    _caveat: str | None = None
+
+    def __init__(
+        self, rows: _native.Rows, hidden: Sequence[str] = (), caveat: str | None = None
+    ) -> None:
+        self._labelled, self._hidden, self._caveat = rows, hidden, caveat
+
+    @cached_property
+    def _rows(self) -> _native.Rows:
+        names = self._labelled.names()
+        return self._labelled.select(
+            [i for i, name in enumerate(names) if name not in self._hidden]
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        rows = self._labelled.to_bytes()
+        return versioned(rows=rows, hidden=list(self._hidden), caveat=self._caveat)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state)
+        self._labelled = _native.Rows.from_bytes(state["rows"])
+        self._hidden, self._caveat = state["hidden"], state["caveat"]
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns."""
+        return self._rows.names()
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -44,13 +77,34 @@ class Result:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The rows as a new pandas frame. Those of a pandas frame keep its types and its index."""
-        return _pandas.as_frame(self.to_arrow())
+        if self._caveat:
+            warn(self._caveat)
+        return _pandas.as_frame(_pandas.pyarrow().table(self._labelled))
 
     def to_polars(self) -> "polars.DataFrame":
         """The rows as a Polars frame."""
         import polars
 
-        return polars.DataFrame(self)
+        try:
+            return polars.DataFrame(self)
+        except polars.exceptions.PanicException as panic:
+            raise SamplingError(f"Polars cannot hold these columns: {panic}") from None
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Writes the rows, in their order, to a file in the format of its extension.
+
+        That is any extension that a path can read, such as `.parquet`, `.csv` or `.jsonl.gz`.
+        """
+        target, rows = local_path("path", path), self._to_write()
+        if not target.lower().endswith(".arrow"):
+            rows = rows.without_order()
+        engine = _native.Engine(None, False)
+        engine.register("result", _native.Table.of_rows(rows, cores=1))
+        one_core = "SET datafusion.execution.target_partitions = 1"
+        engine.sql(f"{one_core}; COPY (SELECT * FROM result) TO {literal(target)}", warn)
+
+    def _to_write(self) -> _native.Rows:
+        return self._rows
 
     def _head(self) -> list[list[str]]:
         return [self._rows.names(), *self._rows.head(SHOWN_ROWS)]
@@ -85,11 +139,29 @@ class PandasResult(Result):
     def _table(self) -> Any:
         return _pandas.as_table(self._frame)
 
-    def __len__(self) -> int:
-        return len(self._frame)
+    @cached_property
+    def _rows(self) -> _native.Rows:
+        return _pandas.rows_of(self._table)
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self._table.__arrow_c_stream__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return versioned(_frame=self._frame)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state)
+        self._frame = state["_frame"]
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(map(str, _pandas.names_of(self._frame)))
+
+    def _to_write(self) -> _native.Rows:
+        return self._rows.with_pandas_metadata(_pandas.metadata_of(self._frame))
 
     def to_pandas(self) -> "pandas.DataFrame":
         return self._frame.copy()

@@ -1,14 +1,31 @@
 """Samples and splits in one call."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, TypeVar, overload
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, overload
 
-from ._arguments import Columns, flag, integer, literal, number, refusal, text
+from . import _folders, _pandas
+from ._arguments import Columns, flag, integer, is_instance, literal, number, refusal, text
 from ._errors import SamplingError
-from ._request import Request, request_of
-from ._result import Result
+from ._positions import DatasetRequest, PandasRequest
+from ._request import Call, Request
+from ._result import PandasResult, Result
 
+MAX_FOLDS = 1_000_000
+
+Folder: TypeAlias = str | os.PathLike[str]
 Name = TypeVar("Name", bound=str)
+
+
+def _request_of(source: Any, where: str | None, columns: Columns) -> Request:
+    if isinstance(source, PandasResult):
+        source = source._frame
+    if _pandas.is_frame(source):
+        return PandasRequest(source, where, columns)
+    if is_instance(source, "datasets", "Dataset") and source._indices is not None:
+        return DatasetRequest(source, where, columns)
+    return Request(source, where, columns)
 
 
 def _options(request: Request, seed: int | None, **columns: Columns) -> list[str]:
@@ -24,7 +41,7 @@ def sample(
     fraction: float | None = None,
     where: str | None = None,
     columns: Columns = None,
-    weight: Hashable = None,
+    weight: Columns = None,
     strata: Columns = None,
     unit: Columns = None,
     with_replacement: bool = False,
@@ -34,11 +51,14 @@ def sample(
 ) -> Result:
     """Draws random rows, each with exactly the chance promised.
 
-    Only `where` is SQL. The other options name columns just as they are spelled.
+    Only `where` is SQL. The other options name columns just as they are spelled. For a source in
+    memory, `weight`, `strata`, `unit` and `row_id` also take an array or a Series, with a value for
+    each row in order.
 
     Args:
-        source: A path or a list of paths; a pandas, Polars, pyarrow, DuckDB or DataFusion frame,
-            lazy or not; a pyarrow dataset; or anything with `__arrow_c_stream__`.
+        source: A path, a list of paths or `read_csv`; a pandas, Polars, pyarrow, DuckDB or
+            DataFusion frame, lazy or not; a dataset of pyarrow or Hugging Face; or anything with
+            `__arrow_c_stream__`.
         size: How many rows, up to 10 million. With `strata`, how many of each group, or the
             column that says so.
         fraction: In place of `size`, the share of the rows.
@@ -60,7 +80,7 @@ def sample(
         raise SamplingError("give either a size or a fraction, such as 100 or fraction=0.1")
     if isinstance(size, float):
         raise refusal("size", size, f"an integer. For a share of the rows, use fraction={size}")
-    request = request_of(source, where, columns)
+    request = _request_of(source, where, columns)
     if size is None:
         arguments = [f"fraction => {number('fraction', fraction)}"]
     elif isinstance(size, str) and strata is not None:
@@ -73,7 +93,7 @@ def sample(
     if probability_column is not None:
         name = request.new_name("probability_column", probability_column)
         arguments.append(f"probability_column => {literal(name)}")
-    return request.result(request.draw("sample_rows", arguments, probability_column))
+    return request.result(request.draw(Call("sample_rows", arguments, probability_column)))
 
 
 @overload
@@ -88,6 +108,7 @@ def split(
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
+    to: None = None,
 ) -> dict[Name, Result]: ...
 
 
@@ -103,7 +124,24 @@ def split(
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
+    to: None = None,
 ) -> dict[int, Result]: ...
+
+
+@overload
+def split(
+    source: Any,
+    parts: Mapping[Any, float] | int,
+    *,
+    where: str | None = None,
+    columns: Columns = None,
+    strata: Columns = None,
+    unit: Columns = None,
+    seed: int | None = None,
+    row_id: Columns = None,
+    split_column: str | None = None,
+    to: Folder,
+) -> dict[Any, Path]: ...
 
 
 def split(
@@ -117,7 +155,8 @@ def split(
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
-) -> dict[Any, Result]:
+    to: Folder | None = None,
+) -> dict[Any, Any]:
     """Deals every row into one part. Each part is within one row or unit of its share.
 
     `source`, `where`, `columns`, `seed` and `row_id` are as for `sample`, and so are the errors.
@@ -127,6 +166,8 @@ def split(
         strata: Give each part its share of each group of these columns.
         unit: Keep the rows with one value of these columns in one part.
         split_column: Add a column of this name, with each row's part.
+        to: Write a subfolder of Parquet for each part into this new or empty folder, in bounded
+            memory, and give their paths in place of the rows.
     """
     names: Any
     if isinstance(parts, Mapping) and parts:
@@ -137,19 +178,25 @@ def split(
         amount = f"named_struct({', '.join(shares)})"
     elif hasattr(parts, "__index__"):
         names = range(1, integer("parts", parts) + 1)
-        amount = str(integer("parts", parts))
+        if not 1 <= len(names) <= MAX_FOLDS:
+            raise refusal("parts", parts, f"shares, or a number of folds from 1 to {MAX_FOLDS:,}")
+        amount = str(len(names))
     else:
         raise refusal(
             "parts", parts, "shares such as {'train': 0.8, 'test': 0.2}, or a number of folds"
         )
-    request = request_of(source, where, columns)
+    folders = None if to is None else _folders.folders_of(to, map(str, names))
+    request = _request_of(source, where, columns)
     if split_column is None:
         added = request.unused_name("__part")
     else:
         added = request.new_name("split_column", split_column)
     options = _options(request, seed, strata=strata, unit=unit, row_id=row_id)
-    rows = request.draw(
-        "split_rows", [amount, *options, f"split_column => {literal(added)}"], added
-    )
-    dealt = rows.parts([str(name) for name in names], split_column is not None)
-    return {name: request.result(part) for name, part in zip(names, dealt, strict=True)}
+    call = Call("split_rows", [amount, *options, f"split_column => {literal(added)}"], added)
+    keeps_part = split_column is not None
+    if folders is None:
+        rows = request.draw(call).parts(list(map(str, names)), keeps_part)
+        return {name: request.result(part) for name, part in zip(names, rows, strict=True)}
+    with _folders.staged(folders) as stand_ins:
+        request.write_parts(call, list(zip(map(str, names), stand_ins, strict=True)), keeps_part)
+    return dict(zip(names, folders, strict=True))

@@ -1,13 +1,15 @@
 """Whatever holds rows, as a table of the engine. No other library is imported to tell which."""
 
-import os
+import itertools
 import sys
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
-from . import _native, _pandas
-from ._arguments import refusal
+from . import _native, _order, _pandas
+from ._arguments import is_instance, paths_in, refusal
+from ._csv import CsvSource, options_in_sql
 from ._errors import SamplingError, warn
 from ._result import Result
 
@@ -15,10 +17,6 @@ SOURCES = "a path, a list of paths, a data frame, or an object with __arrow_c_st
 
 # By the identity of their objects, which need not be hashable.
 _histories: dict[int, _native.History] = {}
-
-
-def _is(source: object, module: str, *names: str) -> bool:
-    return any(isinstance(source, getattr(sys.modules.get(module), name, ())) for name in names)
 
 
 def _history_of(source: object) -> _native.History:
@@ -30,17 +28,11 @@ def _history_of(source: object) -> _native.History:
     return _histories.setdefault(id(source), _native.History())
 
 
-def paths_in(source: object) -> list[str] | None:
-    listed: Any = source if isinstance(source, list | tuple) else [source]
-    if all(isinstance(path, str | bytes | os.PathLike) for path in listed):
-        return [os.path.expanduser(os.fsdecode(path)) for path in listed]
-    return None
-
-
 def _from_polars(frame: Any) -> Any:
     polars = sys.modules["polars"]
     for name, dtype in frame.schema.items():
-        if dtype in (polars.Object, polars.Int128):
+        # By name, since older versions lack some of them.
+        if str(dtype) in ("Object", "Int128", "UInt128"):
             raise SamplingError(f"the column {name!r} is {dtype}, which is no Arrow type. Cast it")
     # Polars exports the type Null with a buffer too many, which only pyarrow forgives.
     if not any("Null" in str(dtype) for dtype in frame.dtypes):
@@ -51,38 +43,92 @@ def _from_polars(frame: Any) -> Any:
         return frame.cast({polars.Null: polars.Boolean})
 
 
-def in_memory(source: Any) -> Any:
-    """Something with `__arrow_c_stream__` that holds the source's rows, or else None."""
+def _run_polars(query: Any) -> Iterator[Any]:
+    batches = query.collect_batches() if hasattr(query, "collect_batches") else [query.collect()]
+    yield from map(_from_polars, batches)
+    # Polars 1.35 and 1.36 just stop at a failure, and leave its error in this future.
+    if (future := getattr(batches, "_fut", None)) is not None:
+        vars(batches)["_fut"] = None
+        future.result()
+
+
+def pieces_of(stream: Any) -> Iterable[object]:
+    """A stream as objects with `__arrow_c_stream__`, of which the first has its columns.
+
+    pyarrow lets a reader's batches differ from its schema, and only a batch by itself says so.
+    """
+    if is_instance(stream, "pyarrow", "RecordBatchReader"):
+        return itertools.chain([_without_rows(stream.schema)], stream)
+    return [stream]
+
+
+def _without_rows(schema: Any) -> Any:
+    return _pandas.pyarrow().Table.from_batches([], schema)
+
+
+def stored_rows(dataset: Any) -> tuple[_native.Rows, _native.Rows | None]:
+    """A Hugging Face dataset's rows as they are stored, and the numbers of those that it shows."""
+    rows, numbers = _native.Rows.of([dataset.data.table]), dataset._indices
+    return rows, None if numbers is None else _native.Rows.of([numbers.table])
+
+
+def in_memory(source: Any) -> _native.Rows | None:
+    """The rows of a source that holds them already, or else None."""
+    if isinstance(source, Result):
+        return source._rows
     if _pandas.is_frame(source):
-        return _pandas.as_table(source)
-    if _is(source, "polars", "DataFrame"):
-        return _from_polars(source)
-    is_held = _is(source, "pyarrow", "Table", "RecordBatch") or isinstance(source, Result)
-    return source if is_held else None
-
-
-def lazy(source: Any) -> tuple[object, Callable[[], Iterable[object]]] | None:
-    """Something with the source's columns and no rows, and a way to run the source."""
-    if _is(source, "polars", "LazyFrame"):
-        nothing = sys.modules["polars"].DataFrame(schema=source.collect_schema())
-        run = getattr(source, "collect_batches", lambda: [source.collect()])
-        return _from_polars(nothing), lambda: map(_from_polars, run())
-    if _is(source, "duckdb", "DuckDBPyRelation") or _is(source, "datafusion", "DataFrame"):
-        return source.limit(0), lambda: [source]
-    if _is(source, "pyarrow.dataset", "Dataset"):
-        return source.schema.empty_table(), lambda: [source.scanner().to_reader()]
-    if _is(source, "pyarrow.dataset", "Scanner"):
-        return source.projected_schema.empty_table(), lambda: [source.to_reader()]
+        return _pandas.rows_of(_pandas.as_table(source))
+    if is_instance(source, "polars", "DataFrame"):
+        return _native.Rows.of([_from_polars(source)])
+    if is_instance(source, "pyarrow", "Table"):
+        return _pandas.rows_of(source)
+    if is_instance(source, "pyarrow", "RecordBatch"):
+        return _pandas.rows_of(_pandas.pyarrow().Table.from_batches([source]))
+    if is_instance(source, "datasets", "Dataset"):
+        rows, numbers = stored_rows(source)
+        return rows if numbers is None else rows.take(numbers)
     return None
 
 
-def table_of(engine: _native.Engine, source: Any) -> _native.Table:
-    if (paths := paths_in(source)) is not None:
-        return engine.table_of(paths, warn)
-    if (frame := in_memory(source)) is not None:
-        return _native.Table.of_frame(frame)
-    if (query := lazy(source)) is not None:
-        return _native.Table.of_stream(*query, None)
+def _query(
+    source: Any, like: object, run: Callable[[], Iterable[object]], is_fixed: Callable[[Any], bool]
+) -> _native.Table:
+    return _native.Table.of_stream(like, run, check_order=partial(_order.check, source, is_fixed))
+
+
+def _stream(source: Any) -> _native.Table | None:
+    of_stream = _native.Table.of_stream
+    if is_instance(source, "polars", "LazyFrame"):
+        nothing = _from_polars(sys.modules["polars"].DataFrame(schema=source.collect_schema()))
+        return _query(source, nothing, partial(_run_polars, source), _order.of_polars)
+    if is_instance(source, "duckdb", "DuckDBPyRelation"):
+        return _query(source, source.limit(0), lambda: [source], _order.of_duckdb)
+    if is_instance(source, "datafusion", "DataFrame"):
+        return _query(source, source.limit(0), lambda: [source], _order.of_datafusion)
+    if is_instance(source, "pyarrow.dataset", "Dataset"):
+        return of_stream(_without_rows(source.schema), lambda: [source.scanner().to_reader()])
+    if is_instance(source, "pyarrow.dataset", "Scanner"):
+        nothing = _without_rows(source.projected_schema)
+        return of_stream(nothing, lambda: pieces_of(source.to_reader()))
+    if is_instance(source, "pyarrow", "RecordBatchReader"):
+        return of_stream(_without_rows(source.schema), lambda: source, history=_history_of(source))
     if hasattr(source, "__arrow_c_stream__"):
-        return _native.Table.of_stream(source, lambda: [source], _history_of(source))
+        return of_stream(source, lambda: [source], is_first_read=True, history=_history_of(source))
+    return None
+
+
+def table_of(
+    engine: _native.Engine, source: Any, warn: Callable[[str], None] = warn
+) -> _native.Table:
+    if isinstance(source, CsvSource):
+        return engine.table_of(list(source.paths), options_in_sql(source), warn)
+    if (paths := paths_in(source)) is not None:
+        return engine.table_of(paths, None, warn)
+    if (rows := in_memory(source)) is not None:
+        return _native.Table.of_rows(rows)
+    if (stream := _stream(source)) is not None:
+        return stream
+    if is_instance(source, "datasets", "DatasetDict"):
+        splits = ", ".join(map(repr, source))
+        raise SamplingError(f"the source is a DatasetDict, but must be one of its splits: {splits}")
     raise refusal("the source", source, SOURCES)

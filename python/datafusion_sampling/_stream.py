@@ -6,8 +6,9 @@ from typing import Any
 from . import _native
 from ._arguments import flag, integer, refusal, text
 from ._errors import SamplingError
+from ._pickles import check_version, versioned
 from ._result import Result
-from ._sources import in_memory
+from ._sources import in_memory, pieces_of
 
 
 def _span(name: str, value: int | timedelta) -> int | timedelta:
@@ -21,7 +22,8 @@ def _span(name: str, value: int | timedelta) -> int | timedelta:
 class StreamSampler:
     """An exact uniform sample of a stream or of its recent past, in bounded memory.
 
-    With no window it samples every row so far. Threads can share it.
+    With no window it samples every row so far. Threads can share it. A pickle of it carries on
+    exactly as it would have.
 
     Args:
         size: How many rows the sample has.
@@ -53,13 +55,24 @@ class StreamSampler:
             window = text("time", time), _span("width", width), step
         elif any(option is not None for option in (time, width, max_step)):
             raise SamplingError("a window is either last_rows, or both time and width")
-        self._sampler = _native.Sampler(
-            integer("size", size, least=0),
-            None if last_rows is None else integer("last_rows", last_rows, least=0),
-            window,
-            flag("with_replacement", with_replacement),
-            None if seed is None else integer("seed", seed) % 2**64,
-        )
+        self._options: dict[str, Any] = {
+            "size": integer("size", size, least=0),
+            "last_rows": None if last_rows is None else integer("last_rows", last_rows, least=0),
+            "window": window,
+            "with_replacement": flag("with_replacement", with_replacement),
+            "seed": None if seed is None else integer("seed", seed) % 2**64,
+        }
+        self._sampler = _native.Sampler(**self._options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        columns, snapshot = self._sampler.save()
+        return versioned(options=self._options, columns=columns.to_bytes(), snapshot=snapshot)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state)
+        self._options = state["options"]
+        self._sampler = _native.Sampler(**self._options)
+        self._sampler.load(_native.Rows.from_bytes(state["columns"]), state["snapshot"])
 
     def push(self, batch: Any) -> None:
         """Takes the next rows: a frame, or anything with `__arrow_c_stream__`.
@@ -69,7 +82,7 @@ class StreamSampler:
         held = in_memory(batch)
         if held is None and not hasattr(batch, "__arrow_c_stream__"):
             raise refusal("the batch", batch, "a data frame, or an object with __arrow_c_stream__")
-        self._sampler.push(batch if held is None else held)
+        self._sampler.push(_native.Rows.of(pieces_of(batch)) if held is None else held)
 
     def sample(self) -> Result:
         """The current sample, in random order. It has no columns before the first push."""

@@ -1,138 +1,206 @@
 //! A session, in which quoted paths are tables.
 
+use std::collections::HashMap;
 use std::mem::ManuallyDrop;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
-use datafusion::common::{Result, TableReference, plan_err};
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::catalog::MemTable;
+use datafusion::common::{DataFusionError, Result, TableReference, plan_err};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::memory_pool::FairSpillPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement};
-use datafusion::physical_plan::collect_partitioned;
+use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan};
+use datafusion::physical_plan::{ExecutionPlan, collect_partitioned};
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_sampling::paths::{Paths, Watch, may_read_again, statements, with_checked_scans};
+use datafusion_sampling::paths::{Paths, statements, with_checked_scans};
 use datafusion_sampling::shell::parse_bytes;
 use datafusion_sampling::{check_sql, register_all};
+use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
+use pyo3::types::PyString;
 
+use crate::batches::copied;
+use crate::calls::guarded;
+use crate::categories::{restore, without_order};
 use crate::errors::{SamplingError, raised, with_message};
-use crate::rows::Rows;
-use crate::runtime::{check_process, is_forked, run};
-use crate::stream::{Stream, StreamTable};
+use crate::lineage::{Origin, origins};
+use crate::part_files::PartFiles;
+use crate::parts::Splitter;
+use crate::query::Query;
+use crate::registered::{Location, Registered};
+use crate::rows::{Rows, with_pandas_metadata};
+use crate::runtime::run;
+use crate::scans::replace;
+use crate::stored::Stored;
 use crate::table::Table;
 
-fn stream_of(node: &LogicalPlan) -> Option<Arc<Stream>> {
-    let LogicalPlan::TableScan(scan) = node else { return None };
-    Some(Arc::clone(&source_as_provider(&scan.source).ok()?.downcast_ref::<StreamTable>()?.stream))
-}
-
-/// Gives a plan its own read of each stream. Two streams may share a connection, on which opening
-/// one ends the other, so they are copied one after the other then too.
-async fn with_own_streams(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let mut scans = vec![];
-    plan.apply_with_subqueries(|node| {
-        scans.extend(stream_of(node));
-        Ok(TreeNodeRecursion::Continue)
-    })?;
-    let runs_later =
-        matches!(plan, LogicalPlan::Ddl(DdlStatement::CreateView(_)) | LogicalPlan::Explain(_));
-    if scans.is_empty() || runs_later {
-        return Ok(plan);
-    }
-    let is_prepared = matches!(plan, LogicalPlan::Statement(Statement::Prepare(_)));
-    let (needs_copies, mut tables) =
-        (scans.len() > 1 || is_prepared || may_read_again(&plan)?, Vec::<StreamTable>::new());
-    for stream in scans {
-        if !tables.iter().any(|table| Arc::ptr_eq(&table.stream, &stream)) {
-            tables.push(if needs_copies {
-                StreamTable::copied(stream).await?
-            } else {
-                StreamTable::new(stream)
-            });
-        }
-    }
-    let own = |mut node: LogicalPlan| {
-        let table = stream_of(&node)
-            .and_then(|stream| tables.iter().find(|table| Arc::ptr_eq(&table.stream, &stream)));
-        let (Some(table), LogicalPlan::TableScan(scan)) = (table, &mut node) else {
-            return Ok(Transformed::no(node));
-        };
-        scan.source = provider_as_source(Arc::new(table.clone()));
-        Ok(Transformed::yes(node))
-    };
-    Ok(plan.transform_up_with_subqueries(own)?.data)
-}
-
-#[derive(Clone)]
 struct Session {
     ctx: SessionContext,
     paths: Paths,
+    /// `None` in a session of one call, whose files have just been looked at.
+    registered: Option<Registered>,
+    /// Whether a table's buffers may be Python's, which can change them after a query.
+    borrows_memory: AtomicBool,
 }
 
 impl Session {
+    /// Plans a statement, and carries out any change to the session. Its rows are still to be read.
+    async fn start(
+        &self,
+        sql: &str,
+        query: &Query,
+    ) -> Result<(LogicalPlan, Arc<dyn ExecutionPlan>)> {
+        let plan = match &self.registered {
+            Some(registered) => registered.plan(&self.ctx, &self.paths, sql, &query.watch).await?,
+            None => self.paths.plan(&self.ctx, sql, &query.watch).await?.plan,
+        };
+        let plan = query.with_own_streams(plan).await?;
+        // A statement that was interrupted while it was planned ends here, before it has any effect.
+        tokio::task::yield_now().await;
+        let created = match &plan {
+            LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => {
+                let is_kept = create.if_not_exists && self.ctx.table_exist(create.name.clone())?;
+                (!is_kept).then_some(create)
+            }
+            _ => None,
+        };
+        let physical = self.paths.execute(&self.ctx, plan.clone(), &query.watch).await?;
+        if let Some(create) = created {
+            self.finish_table(create).await?;
+        }
+        Ok((plan, physical))
+    }
+
+    /// Frees the rows of a query from its sources' memory, and gives them those sources' categories.
+    fn finish(
+        &self,
+        schema: &Schema,
+        batches: &mut [RecordBatch],
+        origins: &[Origin],
+    ) -> Result<SchemaRef> {
+        if self.borrows_memory.load(Ordering::Relaxed) {
+            batches.iter_mut().try_for_each(|batch| copied(batch).map(|own| *batch = own))?;
+        }
+        let mut fields = schema.fields().to_vec();
+        for (field, _) in fields.iter_mut().zip(origins).filter(|(_, origin)| origin.is_ordered) {
+            *field = Arc::new(Field::clone(field).with_dict_is_ordered(true));
+        }
+        restore(&Schema::new_with_metadata(fields, schema.metadata().clone()), batches, |column| {
+            origins.get(column).map(|origin| origin.categories.clone()).unwrap_or_default()
+        })
+    }
+
+    /// Does for the table of `CREATE TABLE ... AS` what is done for a result.
+    async fn finish_table(&self, create: &CreateMemoryTable) -> Result<()> {
+        let table = self.ctx.table_provider(create.name.clone()).await?;
+        let Some(memory) = table.downcast_ref::<MemTable>() else { return Ok(()) };
+        let origins = origins(&self.ctx, &create.input).await?;
+        let (mut batches, mut lengths) = (vec![], vec![]);
+        for partition in &memory.batches {
+            let partition = partition.read().await;
+            lengths.push(partition.len());
+            batches.extend(partition.iter().cloned());
+        }
+        let schema = self.finish(&table.schema(), &mut batches, &origins)?;
+        let mut batches = batches.into_iter();
+        let partitions = lengths.into_iter().map(|length| batches.by_ref().take(length).collect());
+        let finished = MemTable::try_new(schema, partitions.collect())?
+            .with_constraints(create.constraints.clone())
+            .with_column_defaults(create.column_defaults.iter().cloned().collect());
+        replace(&self.ctx, create.name.clone(), Arc::new(finished))
+    }
+
     /// The rows of the last statement, in the order of their partitions.
-    async fn query(&self, sql: &str, watch: &Arc<Watch>) -> Result<Rows> {
+    async fn rows(&self, sql: &str, query: &Query) -> Result<(Rows, Vec<Origin>)> {
         check_sql(&self.ctx, sql)?;
         let mut last = None;
         for statement in statements(&self.ctx, sql) {
-            let plan =
-                with_own_streams(self.paths.plan(&self.ctx, statement, watch).await?.plan).await?;
-            // A statement that was interrupted while it was planned ends here, before it has any effect.
-            tokio::task::yield_now().await;
-            let plan = self.paths.execute(&self.ctx, plan, watch).await?;
-            let schema = plan.schema();
-            last = Some(Rows {
-                schema,
-                batches: collect_partitioned(plan, self.ctx.task_ctx()).await?.concat(),
-            });
+            let (plan, physical) = self.start(statement, query).await?;
+            let schema = physical.schema();
+            last = Some((plan, schema, collect_partitioned(physical, self.ctx.task_ctx()).await?));
         }
-        last.map_or_else(|| plan_err!("there is no SQL statement"), Ok)
+        let Some((plan, schema, partitions)) = last else {
+            return plan_err!("there is no SQL statement");
+        };
+        let mut origins = match plan {
+            LogicalPlan::Ddl(_)
+            | LogicalPlan::Dml(_)
+            | LogicalPlan::Copy(_)
+            | LogicalPlan::Statement(_) => vec![],
+            _ => origins(&self.ctx, &plan).await?,
+        };
+        origins.resize_with(schema.fields().len(), Origin::default);
+        let mut batches: Vec<_> = partitions.into_iter().flatten().collect();
+        if batches.is_empty() {
+            // Only a batch can hold categories.
+            batches.push(RecordBatch::new_empty(Arc::clone(&schema)));
+        }
+        let schema = self.finish(&schema, &mut batches, &origins)?;
+        Ok((Rows { schema, batches }, origins))
+    }
+
+    fn explained(&self, sql: &str, error: &DataFusionError) -> PyErr {
+        with_message(error, self.paths.explain(&self.ctx, sql, error))
     }
 }
 
+/// For a result's column: its name in its table, and that table's metadata for pandas.
+type PandasOrigin<'py> = Option<(String, Bound<'py, PyString>)>;
+
+/// A session, for the process that made it.
 #[pyclass(frozen)]
-pub struct Engine(ManuallyDrop<Option<Session>>);
+pub struct Engine {
+    session: ManuallyDrop<Option<Arc<Session>>>,
+    process: u32,
+}
 
 impl Drop for Engine {
     /// A forked child must leave its parent's temporary files alone.
     fn drop(&mut self) {
-        if !is_forked() {
-            self.0.take();
+        if self.process == std::process::id() {
+            self.session.take();
         }
     }
 }
 
 impl Engine {
-    fn session(&self) -> PyResult<&Session> {
-        check_process()?;
-        self.0.as_ref().ok_or_else(|| SamplingError::new_err("the session is closed"))
+    fn session(&self) -> PyResult<&Arc<Session>> {
+        self.session.as_ref().filter(|_| self.process == std::process::id()).ok_or_else(|| {
+            PyRuntimeError::new_err(
+                "this Session was made before the process was forked, and its temporary files are the parent's. Make a new Session in the child",
+            )
+        })
     }
 
     /// Runs `work`, and hands its warnings to `warn` whether or not it fails.
     fn watched<T: Send + 'static, F: Future<Output = PyResult<T>> + Send + 'static>(
         &self,
         warn: &Bound<PyAny>,
-        work: impl FnOnce(Session, Arc<Watch>) -> F,
+        work: impl FnOnce(Arc<Session>, Arc<Query>) -> F,
     ) -> PyResult<T> {
-        let watch = Arc::new(Watch::default());
-        let result = run(warn.py(), work(self.session()?.clone(), Arc::clone(&watch)))
-            .inspect_err(|_| watch.stop())?;
-        watch
-            .take_warnings()
-            .into_iter()
-            .try_for_each(|warning| warn.call1((warning,)).map(drop))?;
-        result
+        guarded(warn.py(), || {
+            let query = Arc::new(Query::default());
+            let result = run(warn.py(), work(Arc::clone(self.session()?), Arc::clone(&query)));
+            query.stop();
+            let result = result?;
+            for warning in query.watch.take_warnings() {
+                warn.call1((warning,))?;
+            }
+            let result = result?;
+            query.check_orders(warn.py()).map(|()| result)
+        })
     }
 }
 
 #[pymethods]
 impl Engine {
-    /// One that `lasts` lists a folder again for each query, since its files may change.
+    /// One that `lasts` looks at its paths again for each query, since their files may change.
     #[new]
     fn new(memory_limit: Option<&str>, lasts: bool) -> PyResult<Self> {
-        check_process()?;
         let mut runtime = RuntimeEnvBuilder::new();
         if let Some(limit) = memory_limit {
             let bytes = parse_bytes(limit).map_err(|remedy| {
@@ -152,29 +220,92 @@ impl Engine {
             with_checked_scans(state.with_runtime_env(runtime.build_arc().map_err(raised)?));
         let mut ctx = SessionContext::new_with_state(state.build());
         register_all(&mut ctx).map_err(raised)?;
-        Ok(Self(ManuallyDrop::new(Some(Session { ctx, paths: Paths::default() }))))
+        let session = Session {
+            ctx,
+            paths: Paths::default(),
+            registered: lasts.then(Registered::default),
+            borrows_memory: AtomicBool::new(false),
+        };
+        Ok(Self {
+            session: ManuallyDrop::new(Some(Arc::new(session))),
+            process: std::process::id(),
+        })
     }
 
-    fn table_of(&self, paths: Vec<String>, warn: &Bound<PyAny>) -> PyResult<Table> {
-        self.watched(warn, async move |session, watch| {
-            session.paths.table(&session.ctx, &paths, &watch).await.map(Table).map_err(raised)
+    /// With `csv_options`, which is the SQL after the first argument of `read_csv`, that reads them.
+    fn table_of(
+        &self,
+        paths: Vec<String>,
+        csv_options: Option<String>,
+        warn: &Bound<PyAny>,
+    ) -> PyResult<Table> {
+        let location = Arc::new(Location::new(paths, csv_options));
+        self.watched(warn, async move |session, query| {
+            let provider = location.open(&session.ctx, &session.paths, &query.watch).await;
+            Ok(Table { provider: provider.map_err(raised)?, location: Some(location) })
+        })
+    }
+
+    /// A table's metadata for pandas, and its size if it is one Parquet file.
+    fn describe(
+        &self,
+        table: &Table,
+        warn: &Bound<PyAny>,
+    ) -> PyResult<(Option<String>, Option<u64>)> {
+        let table = Arc::clone(&table.provider);
+        self.watched(warn, async move |session, _| {
+            let stored = Stored::of(&session.ctx, table).await.map_err(raised)?;
+            Ok((stored.pandas.as_deref().map(Into::into), stored.only_file_bytes))
         })
     }
 
     fn register(&self, name: &str, table: &Table) -> PyResult<()> {
-        let (ctx, name) = (&self.session()?.ctx, TableReference::bare(name));
-        ctx.deregister_table(name.clone())
-            .and_then(|_| ctx.register_table(name, Arc::clone(&table.0)))
-            .map(drop)
+        let session = self.session()?;
+        match (&table.location, &session.registered) {
+            (Some(location), Some(registered)) => registered.add(name, &table.provider, location),
+            (Some(_), None) => {}
+            (None, _) => session.borrows_memory.store(true, Ordering::Relaxed),
+        }
+        replace(&session.ctx, TableReference::bare(name), Arc::clone(&table.provider))
             .map_err(raised)
     }
 
-    fn sql(&self, sql: String, warn: &Bound<PyAny>) -> PyResult<Rows> {
-        self.watched(warn, async move |session, watch| {
-            let rows = session.query(&sql, &watch).await;
-            rows.map_err(|error| {
-                with_message(&error, session.paths.explain(&session.ctx, &sql, &error))
-            })
+    fn sql<'py>(
+        &self,
+        sql: String,
+        warn: &Bound<'py, PyAny>,
+    ) -> PyResult<(Rows, Vec<PandasOrigin<'py>>)> {
+        let (rows, origins) = self.watched(warn, async move |session, query| {
+            session.rows(&sql, &query).await.map_err(|error| session.explained(&sql, &error))
+        })?;
+        // The metadata grows with the columns, so a table's columns share one string.
+        let mut strings = HashMap::new();
+        let in_python = |origin: &Origin| {
+            let (name, json) = origin.pandas.as_ref()?;
+            let string = strings.entry(json.as_ptr());
+            Some((name.clone(), string.or_insert_with(|| PyString::new(warn.py(), json)).clone()))
+        };
+        Ok((rows, origins.iter().map(in_python).collect()))
+    }
+
+    /// Writes the rows of a query to the folder of the part that its last column names.
+    fn write_parts(
+        &self,
+        sql: String,
+        parts: Vec<(String, PathBuf)>,
+        keeps_column: bool,
+        pandas_metadata: Option<String>,
+        warn: &Bound<PyAny>,
+    ) -> PyResult<()> {
+        let (names, folders) = parts.into_iter().unzip();
+        self.watched(warn, async move |session, query| {
+            let write = async {
+                let (_, plan) = session.start(&sql, &query).await?;
+                let schema = with_pandas_metadata(&without_order(&plan.schema()), pandas_metadata);
+                let splitter = Splitter::new(&schema, names, keeps_column)?;
+                PartFiles { splitter, folders }.write(plan, session.ctx.task_ctx()).await
+            };
+            write.await.map_err(|error| session.explained(&sql, &error))
         })
     }
 }

@@ -1,6 +1,9 @@
-//! DataFusion's errors as Python's.
+//! DataFusion's errors, and panics, as Python's.
 
+use std::any::Any;
+use std::fmt::Display;
 use std::io::ErrorKind;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use datafusion::common::DataFusionError;
 use datafusion_sampling::paths::plain;
@@ -26,4 +29,22 @@ pub fn with_message(error: &DataFusionError, message: String) -> PyErr {
 pub fn raised(error: impl Into<DataFusionError>) -> PyErr {
     let error = error.into();
     with_message(&error, plain(&error))
+}
+
+/// What a caught panic is raised as. PyO3's own exception would pass `except Exception`.
+pub fn panicked(panic: Box<dyn Any + Send>) -> PyErr {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    unexpected(text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no cause is known"))
+}
+
+fn unexpected(cause: impl Display) -> PyErr {
+    SamplingError::new_err(format!("the work failed unexpectedly: {cause}"))
+}
+
+/// Runs `work`, and makes a plain error of its panic, or of one in a library that it calls.
+pub fn without_panic<T>(py: Python, work: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(panicked)?.map_err(|error| {
+        let is_panic = error.get_type(py).name().is_ok_and(|name| name == "PanicException");
+        if is_panic { unexpected(error.value(py)) } else { error }
+    })
 }

@@ -1,14 +1,27 @@
 //! The native part of `datafusion_sampling`. It embeds a session of its own, and exchanges Arrow streams.
 //!
-//! A `table` holds a frame's rows, or reads its `stream` as a query asks. The `engine` runs SQL over
-//! those and over paths, on the `runtime`, and gives `rows`.
+//! A `table` holds a frame's `rows`, reads a `stream` as a `query` asks, or stands for `registered`
+//! paths. The `engine` runs SQL over those on the `runtime`. Then `lineage` finds what the result's
+//! columns had in their tables, such as `categories`. The `parts` of a split stay in memory or go to
+//! `part_files`.
 
+mod batches;
+mod calls;
 mod capsule;
+mod categories;
 mod engine;
 mod errors;
+mod lineage;
+mod part_files;
+mod parts;
+mod query;
+mod rearrange;
+mod registered;
 mod rows;
 mod runtime;
 mod sampler;
+mod scans;
+mod stored;
 mod stream;
 mod table;
 

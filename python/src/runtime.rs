@@ -1,38 +1,42 @@
-//! Work that runs without the interpreter's lock, and ends at Ctrl-C.
+//! Work that runs without the interpreter's lock, and ends at Ctrl-C or at exit.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use datafusion_sampling::process::PerProcess;
+use futures::FutureExt;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::calls::{begin_exit, check_exit, has_calls, interrupt_calls};
+use crate::errors::panicked;
+
 /// DataFusion recurses over an expression, and an overflow would end the interpreter.
 const STACK_BYTES: usize = 64 << 20;
 const SIGNAL_CHECKS: Duration = Duration::from_millis(50);
-const LONGEST_EXIT: Duration = Duration::from_secs(2);
+/// How long an exit waits for a source to finish its batch, and then for it to be interrupted.
+const EXIT_WAITS: [Duration; 2] = [Duration::from_secs(1); 2];
 
-/// The process that has the engine's threads.
-static OWNER: OnceLock<u32> = OnceLock::new();
-/// Each thread of [`run`] holds a copy.
-static RUNNING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
-static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
-    Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()
-});
-
-pub fn is_forked() -> bool {
-    OWNER.get().is_some_and(|owner| *owner != std::process::id())
+#[derive(Default)]
+struct Threads {
+    runtime: OnceLock<std::io::Result<Runtime>>,
+    /// Each thread of [`run`] holds a copy.
+    running: Arc<()>,
 }
 
-/// A child has none of its parent's threads, and would wait for them for ever.
-pub fn check_process() -> PyResult<()> {
-    OWNER.get_or_init(std::process::id);
-    match is_forked() {
-        false => Ok(()),
-        true => Err(PyRuntimeError::new_err(
-            "datafusion_sampling was in use before this process was forked, and its threads did not come along. Start processes with multiprocessing.get_context('spawn') or 'forkserver'",
-        )),
+impl Threads {
+    fn of_this_process() -> &'static Self {
+        static THREADS: PerProcess<Threads> = PerProcess::new();
+        THREADS.get_or_init(Self::default)
+    }
+
+    fn are_busy(&self) -> bool {
+        let runtime = self.runtime.get().and_then(|runtime| runtime.as_ref().ok());
+        Arc::strong_count(&self.running) > 1
+            || runtime.is_some_and(|runtime| runtime.metrics().num_alive_tasks() > 0)
     }
 }
 
@@ -41,19 +45,20 @@ pub fn run<T: Send + 'static>(
     py: Python,
     work: impl Future<Output = T> + Send + 'static,
 ) -> PyResult<T> {
-    check_process()?;
-    let runtime = RUNTIME
-        .as_ref()
+    let threads = Threads::of_this_process();
+    let start = || Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
+    let runtime = threads.runtime.get_or_init(start).as_ref();
+    let runtime = runtime
         .map_err(|cause| PyRuntimeError::new_err(format!("cannot start a thread: {cause}")))?;
     let ((finish, finished), (_is_wanted, is_unwanted)) =
         (channel(), tokio::sync::oneshot::channel::<()>());
-    let running = Arc::clone(&RUNNING);
+    let running = Arc::clone(&threads.running);
     let in_thread = move || {
         runtime.block_on(async {
             tokio::select! {
                 biased;
                 _ = is_unwanted => {}
-                result = work => drop(finish.send(result)),
+                result = AssertUnwindSafe(work).catch_unwind() => drop(finish.send(result)),
             }
         });
         drop(running);
@@ -62,8 +67,11 @@ pub fn run<T: Send + 'static>(
     py.detach(move || {
         loop {
             match finished.recv_timeout(SIGNAL_CHECKS) {
-                Ok(result) => return Ok(result),
-                Err(RecvTimeoutError::Timeout) => Python::attach(|py| py.check_signals())?,
+                Ok(result) => return result.map_err(panicked),
+                Err(RecvTimeoutError::Timeout) => {
+                    check_exit()?;
+                    Python::try_attach(|py| py.check_signals()).transpose()?;
+                }
                 Err(RecvTimeoutError::Disconnected) => {
                     return Err(PyRuntimeError::new_err("the query ended unexpectedly"));
                 }
@@ -72,19 +80,20 @@ pub fn run<T: Send + 'static>(
     })
 }
 
-/// Waits for dropped work to let go of its Python sources. A thread that asks for the interpreter's
-/// lock once it is shutting down would abort the process.
+/// Stops the work of daemon threads, and waits for all dropped work to let go of its Python sources.
+///
+/// The wait is bounded, since a source may be blocked for ever, as on an empty queue.
 #[pyfunction]
 pub fn before_exit(py: Python) {
-    if OWNER.get() != Some(&std::process::id()) {
-        return;
-    }
-    let has_tasks =
-        || RUNTIME.as_ref().is_ok_and(|runtime| runtime.metrics().num_alive_tasks() > 0);
-    py.detach(|| {
+    let is_busy = || has_calls() || Threads::of_this_process().are_busy();
+    begin_exit();
+    for (wait, interrupts) in EXIT_WAITS.into_iter().zip([false, true]) {
         let start = Instant::now();
-        while (Arc::strong_count(&RUNNING) > 1 || has_tasks()) && start.elapsed() < LONGEST_EXIT {
-            std::thread::sleep(Duration::from_millis(1));
+        while is_busy() && start.elapsed() < wait {
+            if interrupts {
+                interrupt_calls(py);
+            }
+            py.detach(|| std::thread::sleep(Duration::from_millis(5)));
         }
-    });
+    }
 }

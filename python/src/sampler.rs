@@ -1,6 +1,7 @@
 //! A stream sampler, which learns its columns from its first batch.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
@@ -8,14 +9,15 @@ use arrow::compute::{cast, concat_batches};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use datafusion::common::Result;
 use datafusion_sampling::TimeWindow;
-use datafusion_sampling::stream::{Scope, StreamSampler};
+use datafusion_sampling::process::with_rayon;
+use datafusion_sampling::stream::{Scope, StreamSampler, StreamSamplerBuilder};
 use parking_lot::Mutex;
+use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
+use crate::categories::{SeenCategories, restore};
 use crate::errors::raised;
-use crate::rows::Rows;
-use crate::runtime::check_process;
-use crate::table::batches_of;
+use crate::rows::{Rows, detached};
 
 #[derive(Clone, Copy, FromPyObject)]
 enum Span {
@@ -35,6 +37,38 @@ fn like(schema: &Schema, batch: &RecordBatch) -> Result<RecordBatch> {
     Ok(RecordBatch::try_from_iter(columns)?)
 }
 
+/// A sampler that has had a row.
+struct Started {
+    sampler: StreamSampler,
+    categories: SeenCategories,
+}
+
+impl Started {
+    fn push(&mut self, batches: &[RecordBatch]) -> Result<()> {
+        let schema = self.sampler.schema();
+        for batch in batches {
+            let batch = like(&schema, batch)?;
+            self.sampler.push(&batch)?;
+            self.categories.observe(&schema, &batch);
+        }
+        Ok(())
+    }
+
+    fn with_categories(&self, batch: RecordBatch) -> Result<Rows> {
+        let mut batches = vec![batch];
+        let schema =
+            restore(&self.sampler.schema(), &mut batches, |column| self.categories.get(column))?;
+        Ok(Rows { schema, batches })
+    }
+}
+
+enum State {
+    /// The sample's columns until the first row.
+    Waiting(SchemaRef),
+    Started(Box<Started>),
+}
+
+/// The native part of `StreamSampler`.
 #[pyclass(frozen)]
 pub struct Sampler {
     size: usize,
@@ -43,40 +77,60 @@ pub struct Sampler {
     seed: Option<u64>,
     /// Only a time window can refuse a later batch of a frame, and a failed push must change nothing.
     is_timed: bool,
-    inner: Mutex<Option<StreamSampler>>,
-    /// The sample's columns until the first row.
-    empty: Mutex<SchemaRef>,
+    state: Mutex<State>,
+    /// The last process that used it.
+    process: AtomicU32,
 }
 
 impl Sampler {
-    fn build(&self, schema: SchemaRef) -> Result<StreamSampler> {
-        let builder = StreamSampler::builder(schema, self.size, self.scope.clone())
-            .with_replacement(self.with_replacement);
-        self.seed.into_iter().fold(builder, |builder, seed| builder.seed(seed)).build()
+    fn builder(&self, schema: SchemaRef) -> Result<StreamSamplerBuilder> {
+        // Forked children share their thread's generator with their parent, and so would draw alike.
+        let mut fresh = [0; 8];
+        getrandom::getrandom(&mut fresh).map_err(std::io::Error::from)?;
+        Ok(StreamSampler::builder(schema, self.size, self.scope.clone())
+            .with_replacement(self.with_replacement)
+            .seed(self.seed.unwrap_or(u64::from_le_bytes(fresh))))
     }
 
-    fn push_all(&self, schema: SchemaRef, mut batches: Vec<RecordBatch>) -> Result<()> {
-        if self.is_timed && batches.len() > 1 {
-            batches = vec![concat_batches(&schema, &batches)?];
+    fn with_state<T: Send>(
+        &self,
+        py: Python,
+        work: impl FnOnce(&mut State) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        let process = std::process::id();
+        if self.process.load(Ordering::SeqCst) != process && self.state.is_locked() {
+            return Err(PyRuntimeError::new_err(
+                "another thread was using this StreamSampler when the process was forked. Make a new one in the child",
+            ));
         }
+        self.process.store(process, Ordering::SeqCst);
+        detached(py, || {
+            let state = &mut *self.state.lock();
+            with_rayon(|| work(state))
+        })
+    }
+
+    fn push_all(&self, state: &mut State, Rows { schema, batches }: &Rows) -> Result<()> {
+        let mut batches = match self.is_timed && batches.len() > 1 {
+            true => vec![concat_batches(schema, batches)?],
+            false => batches.clone(),
+        };
         // The types of a frame with no rows are often not those of the next.
         batches.retain(|batch| batch.num_rows() > 0);
-        let push = |sampler: &mut StreamSampler| {
-            batches.iter().try_for_each(|batch| sampler.push(&like(&sampler.schema(), batch)?))
-        };
-        match &mut *self.inner.lock() {
-            Some(sampler) => push(sampler),
-            None if batches.is_empty() => {
-                *self.empty.lock() = schema;
-                Ok(())
-            }
-            none => {
+        match state {
+            State::Started(started) => return started.push(&batches),
+            State::Waiting(_) if batches.is_empty() => *state = State::Waiting(Arc::clone(schema)),
+            State::Waiting(_) => {
                 let fields =
                     schema.fields().iter().map(|field| (**field).clone().with_nullable(true));
-                let mut first = self.build(Arc::new(Schema::new(fields.collect::<Vec<_>>())))?;
-                push(&mut first).map(|()| *none = Some(first))
+                let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+                let sampler = self.builder(schema)?.build()?;
+                let mut first = Started { sampler, categories: SeenCategories::default() };
+                first.push(&batches)?;
+                *state = State::Started(Box::new(first));
             }
         }
+        Ok(())
     }
 }
 
@@ -116,33 +170,59 @@ impl Sampler {
             with_replacement,
             seed,
             is_timed,
-            inner: Mutex::default(),
-            empty: Mutex::new(Arc::new(Schema::empty())),
+            state: Mutex::new(State::Waiting(Arc::new(Schema::empty()))),
+            process: std::process::id().into(),
         };
         // So that a bad option fails now, and not at the first push.
-        this.build(Arc::new(Schema::new(vec![column]))).map_err(raised)?;
+        let builder = this.builder(Arc::new(Schema::new(vec![column])));
+        builder.and_then(StreamSamplerBuilder::build).map_err(raised)?;
         Ok(this)
     }
 
-    fn push(&self, frame: &Bound<PyAny>) -> PyResult<()> {
-        check_process()?;
-        let (schema, batches) = batches_of(frame)?;
-        frame.py().detach(|| self.push_all(schema, batches)).map_err(raised)
+    fn push(&self, py: Python, rows: &Rows) -> PyResult<()> {
+        self.with_state(py, |state| self.push_all(state, rows))
     }
 
     fn sample(&self, py: Python) -> PyResult<Rows> {
-        check_process()?;
-        let batch = py
-            .detach(|| self.inner.lock().as_ref().map(StreamSampler::sample).transpose())
-            .map_err(raised)?;
-        let schema =
-            batch.as_ref().map_or_else(|| Arc::clone(&self.empty.lock()), RecordBatch::schema);
-        Ok(Rows { schema, batches: batch.into_iter().collect() })
+        self.with_state(py, |state| match state {
+            State::Waiting(schema) => Ok(Rows { schema: Arc::clone(schema), batches: vec![] }),
+            State::Started(started) => started.with_categories(started.sampler.sample()?),
+        })
     }
 
     fn reset_clock(&self, py: Python) -> PyResult<()> {
-        check_process()?;
-        py.detach(|| self.inner.lock().as_mut().map_or(Ok(()), StreamSampler::reset_clock))
-            .map_err(raised)
+        self.with_state(py, |state| match state {
+            State::Waiting(_) => Ok(()),
+            State::Started(started) => started.sampler.reset_clock(),
+        })
+    }
+
+    /// The columns with their categories and no rows, and a snapshot if there has been a row.
+    fn save(&self, py: Python) -> PyResult<(Rows, Option<Vec<u8>>)> {
+        self.with_state(py, |state| match state {
+            State::Waiting(schema) => {
+                Ok((Rows { schema: Arc::clone(schema), batches: vec![] }, None))
+            }
+            State::Started(started) => {
+                let columns = RecordBatch::new_empty(started.sampler.schema());
+                Ok((started.with_categories(columns)?, Some(started.sampler.snapshot()?.into())))
+            }
+        })
+    }
+
+    /// Carries on from what `save` gave.
+    fn load(&self, py: Python, columns: &Rows, snapshot: Option<&[u8]>) -> PyResult<()> {
+        let schema = Arc::clone(&columns.schema);
+        self.with_state(py, |state| {
+            let Some(snapshot) = snapshot else {
+                *state = State::Waiting(schema);
+                return Ok(());
+            };
+            let mut categories = SeenCategories::default();
+            columns.batches.iter().for_each(|batch| categories.observe(&schema, batch));
+            let sampler = self.builder(schema)?.restore(snapshot)?;
+            *state = State::Started(Box::new(Started { sampler, categories }));
+            Ok(())
+        })
     }
 }

@@ -9,9 +9,8 @@ use std::io::{BufReader, BufWriter};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use arrow::ffi_stream::ArrowArrayStreamReader;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use datafusion::catalog::{Session, TableProvider};
@@ -24,8 +23,10 @@ use pyo3::prelude::*;
 use pyo3::types::PyIterator;
 use tempfile::NamedTempFile;
 
-use crate::capsule::import;
-use crate::table::BATCH_ROWS;
+use crate::batches::{BATCH_ROWS, conformed};
+use crate::calls::Call;
+use crate::capsule::{Imported, import};
+use crate::categories::{Categories, SeenCategories};
 
 const READ_ONCE: &str = "the source is a stream that has been read already. Make it again, or collect it first, as pyarrow.table(source) does";
 
@@ -54,25 +55,29 @@ fn in_python<T>(action: impl FnOnce(Python) -> PyResult<T>) -> Result<T> {
     done.unwrap_or_else(|| exec_err!("Python is shutting down"))
 }
 
+/// A source that Python opens for each query.
 pub struct Stream {
     pub schema: SchemaRef,
     /// Returns an iterable of objects with `__arrow_c_stream__`, which follow one another.
     pub open: Py<PyAny>,
     /// The stream that gave the schema, where nothing else could.
-    pub unread: Mutex<Option<ArrowArrayStreamReader>>,
+    pub unread: Mutex<Option<Imported>>,
     pub history: Option<Py<History>>,
+    /// Warns if the source's rows may come in another order at its next run.
+    pub check_order: Option<Py<PyAny>>,
 }
 
 /// One read of a [`Stream`].
 struct Reading {
-    stream: Arc<Stream>,
+    table: StreamTable,
     pieces: Option<Py<PyIterator>>,
-    piece: Option<ArrowArrayStreamReader>,
+    piece: Option<Imported>,
     must_give_rows: bool,
 }
 
 impl Reading {
-    fn begin(stream: Arc<Stream>) -> Result<Self> {
+    fn begin(table: &StreamTable) -> Result<Self> {
+        let (_call, stream) = (table.call()?, &table.stream);
         let history = stream.history.as_ref().map(Py::get);
         if history.is_some_and(|history| history.is_half_read.swap(true, Ordering::SeqCst)) {
             return exec_err!("{READ_ONCE}");
@@ -83,25 +88,24 @@ impl Reading {
         );
         let open = || in_python(|py| Ok(stream.open.bind(py).call0()?.try_iter()?.unbind()));
         let pieces = piece.is_none().then(open).transpose()?;
-        Ok(Self { stream, pieces, piece, must_give_rows })
+        Ok(Self { table: table.clone(), pieces, piece, must_give_rows })
     }
 
     fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
-        let history = self.stream.history.as_ref().map(Py::get);
+        let Stream { schema, history, .. } = &*self.table.stream;
+        let history = history.as_ref().map(Py::get);
         loop {
-            if let Some(batch) = self.piece.as_mut().and_then(Iterator::next) {
-                let (_, columns, rows) = batch
-                    .map_err(|cause| exec_datafusion_err!("cannot read the source: {cause}"))?
-                    .into_parts();
+            let _call = self.table.call()?;
+            let batch = self.piece.as_mut().map_or(Ok(None), Imported::next_batch);
+            if let Some(batch) =
+                batch.map_err(|cause| exec_datafusion_err!("cannot read the source: {cause}"))?
+            {
+                let (rows, batch) = (batch.num_rows(), conformed(batch, schema)?);
                 self.must_give_rows &= rows == 0;
                 history
                     .inspect(|history| _ = history.gave_rows.fetch_or(rows > 0, Ordering::SeqCst));
-                let count = RecordBatchOptions::new().with_row_count(Some(rows));
-                return Ok(Some(RecordBatch::try_new_with_options(
-                    Arc::clone(&self.stream.schema),
-                    columns,
-                    &count,
-                )?));
+                self.table.categories.lock().observe(schema, &batch);
+                return Ok(Some(batch));
             }
             let next = |pieces: &Py<PyIterator>| {
                 in_python(|py| {
@@ -132,24 +136,39 @@ pub struct StreamTable {
     pub stream: Arc<Stream>,
     copy: Option<Arc<NamedTempFile>>,
     is_opened: Arc<AtomicBool>,
+    /// A task that is dropped goes on until it yields, which may be many slow batches later.
+    is_query_over: Arc<AtomicBool>,
+    categories: Arc<Mutex<SeenCategories>>,
 }
 
 impl StreamTable {
-    pub fn new(stream: Arc<Stream>) -> Self {
-        Self { stream, copy: None, is_opened: Arc::default() }
+    pub fn new(stream: Arc<Stream>, is_query_over: Arc<AtomicBool>) -> Self {
+        let (is_opened, categories) = Default::default();
+        Self { stream, copy: None, is_opened, is_query_over, categories }
     }
 
-    /// One that can be read any number of times.
-    pub async fn copied(stream: Arc<Stream>) -> Result<Self> {
+    /// The categories of a column, in the batches so far.
+    pub fn categories(&self, column: usize) -> Categories {
+        self.categories.lock().get(column)
+    }
+
+    /// Allows the source's code to run, unless nobody waits for its rows any more.
+    fn call(&self) -> Result<Call> {
+        let call = Call::begin().filter(|_| !self.is_query_over.load(Ordering::SeqCst));
+        call.ok_or_else(|| exec_datafusion_err!("the query was interrupted"))
+    }
+
+    /// The same table, as one that can be read any number of times.
+    pub async fn copied(self) -> Result<Self> {
         let copy = NamedTempFile::with_prefix("dfsample-stream-")?;
-        let mut writer = StreamWriter::try_new(BufWriter::new(copy.reopen()?), &stream.schema)?;
-        for batch in Reading::begin(Arc::clone(&stream))? {
+        let mut writer = StreamWriter::try_new(BufWriter::new(copy.reopen()?), &self.schema())?;
+        for batch in Reading::begin(&self)? {
             writer.write(&batch?)?;
             // Ctrl-C takes effect here.
             tokio::task::yield_now().await;
         }
         writer.finish()?;
-        Ok(Self { copy: Some(Arc::new(copy)), ..Self::new(stream) })
+        Ok(Self { copy: Some(Arc::new(copy)), ..self })
     }
 
     fn batches(&self) -> Result<Batches> {
@@ -159,7 +178,7 @@ impl StreamTable {
                     .map(|batch| Ok(batch?)),
             )),
             None if self.is_opened.swap(true, Ordering::SeqCst) => exec_err!("{READ_ONCE}"),
-            None => Ok(Box::new(Reading::begin(Arc::clone(&self.stream))?)),
+            None => Ok(Box::new(Reading::begin(self)?)),
         }
     }
 }

@@ -2,62 +2,60 @@
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchReader};
-use arrow::datatypes::SchemaRef;
 use datafusion::catalog::{MemTable, TableProvider};
+use datafusion::common::utils::get_available_parallelism;
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 
+use crate::batches::{BATCH_ROWS, slices};
+use crate::calls::guarded;
 use crate::capsule::import;
 use crate::errors::raised;
+use crate::registered::Location;
+use crate::rows::Rows;
 use crate::stream::{History, Stream, StreamTable};
 
-/// A frame is often one huge batch, which would use one core and could not be interrupted.
-pub const BATCH_ROWS: usize = 1 << 15;
-
-/// All the rows of something that holds them already. Nothing is copied.
-pub fn batches_of(frame: &Bound<PyAny>) -> PyResult<(SchemaRef, Vec<RecordBatch>)> {
-    let reader = import(frame)?;
-    let schema = reader.schema();
-    Ok((schema, frame.py().detach(|| reader.collect::<Result<_, _>>()).map_err(raised)?))
-}
-
+/// Rows in memory, a stream or some files.
 #[pyclass(frozen)]
-pub struct Table(pub Arc<dyn TableProvider>);
+pub struct Table {
+    pub provider: Arc<dyn TableProvider>,
+    /// Where it came from, if it is made of files.
+    pub location: Option<Arc<Location>>,
+}
 
 #[pymethods]
 impl Table {
     /// Each core gets consecutive rows, so that their places follow the frame's order.
     #[staticmethod]
-    fn of_frame(frame: &Bound<PyAny>) -> PyResult<Self> {
-        let (schema, batches) = batches_of(frame)?;
-        let slices = batches.iter().flat_map(|batch| {
-            let rows = batch.num_rows();
-            (0..rows)
-                .step_by(BATCH_ROWS)
-                .map(move |first| batch.slice(first, BATCH_ROWS.min(rows - first)))
-        });
-        let (slices, cores): (Vec<_>, _) =
-            (slices.collect(), datafusion::common::utils::get_available_parallelism());
-        let mut partitions: Vec<_> =
-            slices.chunks(slices.len().div_ceil(cores).max(1)).map(<[_]>::to_vec).collect();
+    #[pyo3(signature = (rows, cores = None))]
+    fn of_rows(rows: &Rows, cores: Option<usize>) -> PyResult<Self> {
+        let slices: Vec<_> =
+            rows.batches.iter().flat_map(|batch| slices(batch, BATCH_ROWS)).collect();
+        let each = slices.len().div_ceil(cores.unwrap_or_else(get_available_parallelism));
+        let mut partitions: Vec<_> = slices.chunks(each.max(1)).map(<[_]>::to_vec).collect();
         partitions.resize(partitions.len().max(1), vec![]);
-        Ok(Self(Arc::new(MemTable::try_new(schema, partitions).map_err(raised)?)))
+        let table = MemTable::try_new(Arc::clone(&rows.schema), partitions).map_err(raised)?;
+        Ok(Self { provider: Arc::new(table), location: None })
     }
 
-    /// `like` has the source's columns. With a `history`, it is the source itself, and is not opened twice.
+    /// `like` has the source's columns. If it `is_first_read`, it is not opened again for its rows.
     #[staticmethod]
+    #[pyo3(signature = (like, open, *, is_first_read = false, history = None, check_order = None))]
     fn of_stream(
         like: &Bound<PyAny>,
         open: Py<PyAny>,
+        is_first_read: bool,
         history: Option<Py<History>>,
+        check_order: Option<Py<PyAny>>,
     ) -> PyResult<Self> {
-        let reader = import(like)?;
-        let (schema, unread) = (reader.schema(), Mutex::new(history.is_some().then_some(reader)));
-        Ok(Self(Arc::new(StreamTable::new(Arc::new(Stream { schema, open, unread, history })))))
+        let reader = guarded(like.py(), || import(like))?;
+        let (schema, unread) =
+            (Arc::clone(&reader.schema), Mutex::new(is_first_read.then_some(reader)));
+        let stream = Arc::new(Stream { schema, open, unread, history, check_order });
+        Ok(Self { provider: Arc::new(StreamTable::new(stream, Arc::default())), location: None })
     }
 
     fn names(&self) -> Vec<String> {
-        self.0.schema().fields().iter().map(|field| field.name().clone()).collect()
+        self.provider.schema().fields().iter().map(|field| field.name().clone()).collect()
     }
 }

@@ -93,3 +93,18 @@ def test_nested_text_of_any_source_reaches_pandas():
     assert (words[0], pd.isna(words[1]), list(pair)) == ("a", True, [b"x", b"y"])
     assert (list(record["tags"]), kind, text) == (["t"], "k", "word")
     assert (lookup, list(drawn)) == ([("word", "word")], ["word"])
+
+
+def test_a_part_of_a_part_keeps_its_index_and_types(frame):
+    train = dfs.split(frame, {"train": 0.5, "test": 0.5})["train"]
+    for result in [dfs.split(train, 3)[1], dfs.sample(train, 2)]:
+        drawn = result.to_pandas()
+        assert len(drawn) == 2
+        assert_frame_equal(drawn, train.to_pandas().loc[drawn.index])
+
+
+def test_a_registered_frame_stays_as_it_was():
+    frame, session = pd.DataFrame({"x": [1, 2]}), dfs.Session()
+    session.register("t", frame)
+    frame.loc[0, "x"] = 9
+    assert session.sql("SELECT * FROM t").to_pandas()["x"].tolist() == [1, 2]

@@ -78,3 +78,35 @@ def test_a_session_sees_new_and_changed_files(folder, events):
     for rows in [10, 20]:
         pyarrow.csv.write_csv(events.slice(0, rows), folder / "e.csv")
         assert len(session.sql(f"SELECT * FROM '{folder}/e.csv'")) == rows
+
+
+def test_a_registered_file_is_read_as_it_is_now(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    session, path = dfs.Session(), tmp_path / "a.csv"
+    path.write_text("a,b\n1,2\n")
+    session.register("T", "a.csv")
+    session.sql("CREATE VIEW v AS SELECT * FROM t")
+    monkeypatch.chdir(tmp_path.parent)
+    path.write_text("b,a\n20,10\n")
+    for table in ["v", "sample_rows(v, 1, seed => 1, weight => a)", "t", '"T"', "v"]:
+        assert session.sql(f"SELECT a, b FROM {table}").to_arrow().to_pylist() == [
+            {"a": 10, "b": 20}
+        ]
+    path.write_text("a,c\nx,3\n")
+    assert session.sql("SELECT * FROM t").to_arrow().to_pylist() == [{"a": "x", "c": 3}]
+    with pytest.raises(dfs.SamplingError, match="no longer have the column 'a' as Int64"):
+        session.sql("SELECT * FROM v")
+    path.unlink()
+    with pytest.raises(FileNotFoundError, match="a.csv"):
+        session.sql("SELECT * FROM t")
+    session.sql("DROP TABLE t; CREATE TABLE t AS SELECT 1")
+    assert len(session.sql("SELECT * FROM t")) == 1
+
+
+def test_a_registered_path_warns_once(folder, events):
+    (folder / "more").mkdir()
+    pq.write_table(events, folder / "more" / "c.parquet")
+    session = dfs.Session()
+    with pytest.warns(dfs.PathWarning):
+        session.register("t", folder)
+    assert len(session.sql("SELECT * FROM t")) == 1000

@@ -94,19 +94,101 @@ def test_exit_waits_for_a_read_that_was_interrupted(python):
     assert process.returncode == 0
 
 
-@pytest.mark.parametrize(("before", "answer"), [("pass", "1"), ("dfs.sql('SELECT 1')", "spawn")])
-def test_a_forked_child_works_or_says_why_not(python, before, answer):
-    process = python(f"""
-        import os
-        import datafusion_sampling as dfs
-        {before}
-        if os.fork() == 0:
-            try:
-                print(len(dfs.sql("SELECT 1")))
-            except RuntimeError as error:
-                print(error)
-        else:
-            print(os.wait()[1], len(dfs.sql("SELECT * FROM range(2)")))
+SLOW_STREAM = """
+        import signal, threading, time
+        import datafusion_sampling as dfs, pyarrow as pa
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        batch, is_reading = pa.record_batch({"n": [1]}), threading.Event()
+        def batches(naps):
+            while True:
+                is_reading.set()
+                for _ in range(naps):
+                    time.sleep(0.001)
+                yield batch
+        def stream(naps):
+            return pa.RecordBatchReader.from_batches(batch.schema, batches(naps))
+        class SlowShutdown:
+            def __del__(self, sleep=time.sleep):
+                sleep(0.2)
+        last = SlowShutdown()
+"""
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "dfs.sample(stream(1), 5)",
+        "dfs.split(stream(1), 2)",
+        "dfs.StreamSampler(5).push(stream(1))",
+        "dfs.sample(stream(10**6), 5)",
+    ],
+)
+def test_exit_is_clean_while_a_daemon_thread_reads(python, call):
+    process = python(f"""{SLOW_STREAM}
+        threading.Thread(target=lambda: {call}, daemon=True).start()
+        is_reading.wait()
+        raise SystemExit(3)
     """)
-    child, parent = process.communicate(timeout=60)[0].splitlines()
-    assert answer in child and parent == "0 2"
+    assert (process.communicate(timeout=60), process.returncode) == (("", ""), 3)
+
+
+@pytest.mark.parametrize("naps", [100, 10**6])
+def test_exit_is_clean_after_ctrl_c_in_a_slow_batch(python, naps):
+    process = python(f"""{SLOW_STREAM}
+        threading.Thread(target=lambda: is_reading.wait() and print("reading", flush=True)).start()
+        try:
+            dfs.sample(stream({naps}), 5)
+        except KeyboardInterrupt:
+            print("stopped")
+    """)
+    assert process.stdout.readline() == "reading\n"
+    process.send_signal(signal.SIGINT)
+    assert (process.communicate(timeout=60), process.returncode) == (("stopped\n", ""), 0)
+
+
+def test_an_exit_handler_can_still_sample(python):
+    process = python("""
+        import atexit
+        atexit.register(lambda: print(len(dfs.sample(stream, 1))))
+        import datafusion_sampling as dfs, pyarrow as pa
+        stream = pa.table({"n": [1, 2]}).to_reader()
+    """)
+    assert process.communicate(timeout=60) == ("1\n", "")
+
+
+def test_forked_children_work_and_draw_afresh(python, tmp_path):
+    (tmp_path / "a.csv").write_text("n\r" + "".join(f"{row}\r" for row in range(1000)))
+    process = python(
+        """
+        import os, sys
+        import datafusion_sampling as dfs
+        rows, inherited = dfs.sql("SELECT * FROM range(10000)"), dfs.StreamSampler(9)
+        def work():
+            session, sampler = dfs.Session(), dfs.StreamSampler(5000, time="value", width=10**6)
+            session.register("t", sys.argv[1])
+            sampler.push(rows)
+            drawn = [dfs.sample(sys.argv[1], 9), session.sql("SELECT * FROM sample_rows(t, 9)")]
+            return session, [*drawn, sampler.sample()]
+        session, _ = work()
+        for depth in [1, 1, 2]:
+            if os.fork() == 0:
+                if depth == 2 and work() and os.fork() != 0:
+                    sys.exit(os.wait()[1])
+                inherited.push(rows)
+                drawn = [*work()[1], inherited.sample()]
+                print([len(result) for result in drawn], *(hash(repr(one)) for one in drawn), sep=";")
+                try:
+                    session.sql("SELECT 1")
+                except RuntimeError as error:
+                    sys.exit("new Session" not in str(error))
+            assert os.wait()[1] == 0
+        print(len(session.sql("SELECT * FROM t")))
+        """,
+        tmp_path / "a.csv",
+    )
+    *children, parent = (
+        line.split(";") for line in process.communicate(timeout=60)[0].splitlines()
+    )
+    lengths, *samples = zip(*children, strict=True)
+    assert (lengths, parent) == (("[9, 9, 5000, 9]",) * 3, ["1000"])
+    assert [len(set(sample)) for sample in samples] == [3] * 4

@@ -1,0 +1,85 @@
+//! The threads that may run Python code from inside this library.
+//!
+//! An interpreter that is shutting down ends such a thread by unwinding it, and that aborts the
+//! process. So they are counted, and told to stop before the shutdown begins.
+
+use std::cell::OnceCell;
+use std::ffi::{c_long, c_ulong};
+use std::sync::OnceLock;
+use std::thread::ThreadId;
+
+use datafusion_sampling::process::PerProcess;
+use parking_lot::Mutex;
+use pyo3::exceptions::PySystemExit;
+use pyo3::prelude::*;
+
+use crate::errors::without_panic;
+
+#[derive(Default)]
+struct Calls {
+    /// Python's id of the thread of each [`Call`].
+    threads: Mutex<Vec<c_ulong>>,
+    /// The thread that runs the exit handlers, which may still use the package.
+    exiting: OnceLock<ThreadId>,
+}
+
+fn calls() -> &'static Calls {
+    static CALLS: PerProcess<Calls> = PerProcess::new();
+    CALLS.get_or_init(Calls::default)
+}
+
+/// Until it is dropped, the interpreter's exit waits for this thread.
+pub struct Call(c_ulong);
+
+impl Call {
+    /// `None` if the interpreter is gone.
+    pub fn begin() -> Option<Self> {
+        thread_local!(static THREAD: OnceCell<Option<c_ulong>> = const { OnceCell::new() });
+        let ask = |py: Python| py.import("_thread")?.call_method0("get_ident")?.extract();
+        let thread = THREAD.with(|id| *id.get_or_init(|| Python::try_attach(ask)?.ok()))?;
+        calls().threads.lock().push(thread);
+        Some(Self(thread))
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        let mut threads = calls().threads.lock();
+        if let Some(at) = threads.iter().position(|thread| *thread == self.0) {
+            threads.swap_remove(at);
+        }
+    }
+}
+
+/// Ends a daemon thread's work once the interpreter is exiting. `SystemExit` does so silently.
+pub fn check_exit() -> PyResult<()> {
+    match calls().exiting.get() {
+        Some(exiting) if *exiting != std::thread::current().id() => Err(PySystemExit::new_err(())),
+        _ => Ok(()),
+    }
+}
+
+/// The body of a function that Python calls. It cannot panic, nor outlast the interpreter.
+pub fn guarded<T>(py: Python, work: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
+    let _call = Call::begin();
+    check_exit()?;
+    without_panic(py, work)
+}
+
+/// Makes [`check_exit`] fail on every other thread.
+pub fn begin_exit() {
+    calls().exiting.get_or_init(|| std::thread::current().id());
+}
+
+pub fn has_calls() -> bool {
+    !calls().threads.lock().is_empty()
+}
+
+/// Raises `SystemExit` in the Python code that the calls are running.
+pub fn interrupt_calls(py: Python) {
+    let (exit, threads) = (py.get_type::<PySystemExit>(), calls().threads.lock().clone());
+    for thread in threads {
+        // SAFETY: this thread holds the interpreter's lock, and an id that is unknown is ignored.
+        unsafe { pyo3::ffi::PyThreadState_SetAsyncExc(thread as c_long, exit.as_ptr()) };
+    }
+}

@@ -1,0 +1,186 @@
+//! Paths that are registered as tables. Each query finds them as they are then, since a text file is
+//! read by the position of its columns, and a rewritten one may have moved them.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+
+use arrow::datatypes::FieldRef;
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Result, TableReference, internal_err, plan_datafusion_err};
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::prelude::SessionContext;
+use datafusion_sampling::paths::{Paths, Watch};
+use parking_lot::Mutex;
+
+use crate::scans::{change_scans, replace, tables_in};
+
+/// Where a table's files are, and how to read them.
+pub struct Location {
+    paths: Vec<String>,
+    /// The SQL of `read_csv` that follows the paths, if that is to read them.
+    csv_options: Option<String>,
+    /// What relative paths were relative to.
+    folder: Option<PathBuf>,
+}
+
+impl Location {
+    pub fn new(paths: Vec<String>, csv_options: Option<String>) -> Self {
+        Self { paths, csv_options, folder: std::env::current_dir().ok() }
+    }
+
+    /// The paths as they were given, unless the working folder has changed since.
+    fn current_paths(&self) -> Vec<String> {
+        let now = std::env::current_dir().ok();
+        let left = self.folder.as_ref().filter(|folder| now.as_ref() != Some(*folder));
+        let current = |path: &String| match left {
+            Some(folder) if Path::new(path).is_relative() && !path.contains("://") => {
+                folder.join(path).to_string_lossy().into()
+            }
+            _ => path.clone(),
+        };
+        self.paths.iter().map(current).collect()
+    }
+
+    pub async fn open(
+        &self,
+        ctx: &SessionContext,
+        paths: &Paths,
+        watch: &Arc<Watch>,
+    ) -> Result<Arc<dyn TableProvider>> {
+        let current = self.current_paths();
+        let Some(options) = &self.csv_options else {
+            return paths.table(ctx, &current, watch).await;
+        };
+        let quoted: Vec<_> =
+            current.iter().map(|path| format!("'{}'", path.replace('\'', "''"))).collect();
+        let files = match &quoted[..] {
+            [only] => only.clone(),
+            all => format!("[{}]", all.join(", ")),
+        };
+        let sql = format!("SELECT * FROM read_csv({files}{options})");
+        match &tables_in(&paths.plan(ctx, &sql, watch).await?.plan)?[..] {
+            [table] => Ok(Arc::clone(table)),
+            _ => internal_err!("read_csv is not the scan of one table"),
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Entry {
+    name: String,
+    /// A view may hold it after the name has gone to another table.
+    table: Weak<dyn TableProvider>,
+    location: Arc<Location>,
+}
+
+impl Entry {
+    fn is(&self, table: &Arc<dyn TableProvider>) -> bool {
+        std::ptr::addr_eq(self.table.as_ptr(), Arc::as_ptr(table))
+    }
+}
+
+/// The tables of a session that came from paths.
+#[derive(Default)]
+pub struct Registered(Mutex<Vec<Entry>>);
+
+/// Whether `name` stands in `sql` as a word of its own, in any letter case.
+fn mentions(sql: &str, name: &str) -> bool {
+    let (sql, name) = (sql.to_lowercase(), name.to_lowercase().replace('"', "\"\""));
+    let is_in_word = |letter: char| letter.is_alphanumeric() || letter == '_';
+    sql.match_indices(&name).any(|(at, _)| {
+        !sql[..at].ends_with(is_in_word) && !sql[at + name.len()..].starts_with(is_in_word)
+    })
+}
+
+/// Points a scan at `table`, finding its columns by name if they have moved.
+fn rescan(scan: &mut TableScan, table: &Arc<dyn TableProvider>) -> Result<()> {
+    let now = table.schema();
+    if now.fields() != scan.source.schema().fields() {
+        let find = |field: &FieldRef| {
+            let found = now.column_with_name(field.name()).filter(|(_, new)| {
+                new.data_type() == field.data_type() && (field.is_nullable() || !new.is_nullable())
+            });
+            found.map(|(index, _)| index).ok_or_else(|| plan_datafusion_err!(
+                "the files of '{}' no longer have the column '{}' as {}. Register them again, and make any view of them again",
+                scan.table_name, field.name(), field.data_type()
+            ))
+        };
+        scan.projection =
+            Some(scan.projected_schema.fields().iter().map(find).collect::<Result<_>>()?);
+    }
+    scan.source = provider_as_source(Arc::clone(table));
+    Ok(())
+}
+
+impl Registered {
+    pub fn add(&self, name: &str, table: &Arc<dyn TableProvider>, location: &Arc<Location>) {
+        let (table, location) = (Arc::downgrade(table), Arc::clone(location));
+        let mut entries = self.0.lock();
+        entries.retain(|entry| entry.table.strong_count() > 0);
+        entries.push(Entry { name: name.into(), table, location });
+    }
+
+    /// Plans one statement over the registered files as they are now.
+    pub async fn plan(
+        &self,
+        ctx: &SessionContext,
+        paths: &Paths,
+        sql: &str,
+        watch: &Arc<Watch>,
+    ) -> Result<LogicalPlan> {
+        let mut opened = Opened::default();
+        let entries = self.0.lock().clone();
+        // A table that the statement names needs its new columns before the statement is planned.
+        for entry in entries.iter().filter(|entry| mentions(sql, &entry.name)) {
+            let name = TableReference::bare(entry.name.as_str());
+            // The word may mean something else, so an error counts only if the table is scanned.
+            if let Ok(old) = ctx.table_provider(name.clone()).await
+                && entry.is(&old)
+                && let Ok(new) = opened.open(entry, ctx, paths, watch).await
+                && new.schema().fields() != old.schema().fields()
+            {
+                self.add(&entry.name, &new, &entry.location);
+                replace(ctx, name, new)?;
+            }
+        }
+        let plan = paths.plan(ctx, sql, watch).await?.plan;
+        if entries.is_empty() {
+            return Ok(plan);
+        }
+        let mut fresh = vec![];
+        for table in tables_in(&plan)? {
+            if let Some(entry) = entries.iter().find(|entry| entry.is(&table)) {
+                let new = opened.open(entry, ctx, paths, watch).await?;
+                // The statement may be a view's, which keeps this table for later queries.
+                self.add(&entry.name, &new, &entry.location);
+                fresh.push((entry, new));
+            }
+        }
+        change_scans(plan, |scan, old| match fresh.iter().find(|(entry, _)| entry.is(old)) {
+            Some((_, new)) => rescan(scan, new).map(|()| true),
+            None => Ok(false),
+        })
+    }
+}
+
+/// The locations that one statement has opened, so that it opens each once.
+#[derive(Default)]
+struct Opened(Vec<(Arc<Location>, Arc<dyn TableProvider>)>);
+
+impl Opened {
+    async fn open(
+        &mut self,
+        Entry { location, .. }: &Entry,
+        ctx: &SessionContext,
+        paths: &Paths,
+        watch: &Arc<Watch>,
+    ) -> Result<Arc<dyn TableProvider>> {
+        if let Some((_, table)) = self.0.iter().find(|(own, _)| Arc::ptr_eq(own, location)) {
+            return Ok(Arc::clone(table));
+        }
+        let table = location.open(ctx, paths, watch).await?;
+        self.0.push((Arc::clone(location), Arc::clone(&table)));
+        Ok(table)
+    }
+}
