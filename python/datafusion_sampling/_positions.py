@@ -75,6 +75,9 @@ class PandasRequest(PositionRequest):
         positions = drawn.column(0).to_numpy()
         order = positions.argsort(kind="stable")
         frame = self.chosen().take(positions[order])
+        if len(frame) == len(self.frame):
+            # Taking every row copies nothing, and an array under the frame could still be changed.
+            frame = frame.copy()
         for name in drawn.column_names[1:]:
             frame[name] = drawn.column(name).to_numpy()[order]
         return PandasResult(frame)

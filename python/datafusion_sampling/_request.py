@@ -81,9 +81,9 @@ class Request:
         while name in rows.names():
             name += "_"
         column = _native.Rows.range(name, index.labels.start, index.labels.step, len(rows))
-        self.rows = rows.beside(column)
         self.hidden.append(name)
         self.metadata = _metadata.with_index(self.metadata, {name: index.name})
+        self.rows = rows.beside(column).with_pandas_metadata(self.metadata)
 
     def known(self, option: str, columns: Any) -> list[Any]:
         is_one = isinstance(columns, tuple) and columns in self.names

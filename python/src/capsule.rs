@@ -121,7 +121,13 @@ impl Imported {
 
 /// Takes over the stream that an object's `__arrow_c_stream__` gives.
 pub fn import(source: &Bound<PyAny>) -> PyResult<Imported> {
-    let capsule = source.call_method0("__arrow_c_stream__")?.cast_into::<PyCapsule>()?;
+    let export = source.getattr("__arrow_c_stream__")?;
+    // Early versions of Polars and DataFusion give that argument no default.
+    let capsule = export.call0().or_else(|error| {
+        let lacks_argument = error.to_string().contains("argument: 'requested_schema'");
+        if lacks_argument { export.call1((source.py().None(),)) } else { Err(error) }
+    });
+    let capsule = capsule?.cast_into::<PyCapsule>()?;
     let pointer = capsule.pointer_checked(Some(NAME))?.cast::<FFI_ArrowArrayStream>();
     // SAFETY: a capsule of this name holds a stream, by Arrow's specification. `from_raw` moves it out
     // and leaves a released one, which is what the capsule's destructor expects of a consumer.

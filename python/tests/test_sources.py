@@ -35,7 +35,7 @@ SOURCES = {
     "pandas": lambda table: table.to_pandas(),
     "polars": pl.DataFrame,
     "polars lazy": lambda table: pl.DataFrame(table).lazy(),
-    "duckdb": lambda table: duckdb.connect().from_arrow(table),
+    "duckdb": duckdb.from_arrow,
     "datafusion": datafusion_frame,
     "bare": BareStream,
     "result": lambda table: dfs.sql("SELECT * FROM t", t=table),

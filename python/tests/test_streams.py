@@ -60,16 +60,15 @@ def lazy(table):
     return pl.DataFrame(table).lazy()
 
 
+IN_ANY_ORDER = duckdb.connect(config={"preserve_insertion_order": False})
 GROUPS = "SELECT id, count(*) AS n FROM t GROUP BY id"
 UNORDERED = {
     "groups": lambda table: lazy(table).group_by("id").len(),
     "ties": lambda table: lazy(table).group_by("id").len().sort("len"),
     "unique": lambda table: lazy(table).select(pl.col("id").unique()),
     "join": lambda table: lazy(table).join(lazy(table), on="id"),
-    "duckdb": lambda table: duckdb.connect().from_arrow(table).query("t", GROUPS),
-    "setting": lambda table: duckdb.connect(config={"preserve_insertion_order": False}).from_arrow(
-        table
-    ),
+    "duckdb": lambda table: duckdb.from_arrow(table).query("t", GROUPS),
+    "setting": IN_ANY_ORDER.from_arrow,
     "datafusion": lambda table: in_datafusion(table, GROUPS),
 }
 
@@ -99,7 +98,7 @@ def test_a_seed_warns_where_the_order_is_not_known(events, kind):
             lazy(table).filter(pl.col("id") > 5).with_columns(x=pl.col("id") * 2).head(99)
         ),
         lambda table: lazy(table).group_by("id", "country").len().sort("country", "id"),
-        lambda table: duckdb.connect().from_arrow(table).filter("id > 5").project("id + 1"),
+        lambda table: duckdb.from_arrow(table).filter("id > 5").project("id + 1"),
     ],
 )
 def test_a_seed_repeats_in_silence_where_it_is(events, query):
