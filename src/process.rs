@@ -19,7 +19,7 @@ struct Generation<T> {
 
 impl<T> PerProcess<T> {
     /// One that no process has used yet.
-    #[expect(clippy::new_without_default, reason = "it is only for statics")]
+    #[allow(clippy::new_without_default, reason = "it is only for statics")]
     pub const fn new() -> Self {
         Self(OnceLock::new())
     }

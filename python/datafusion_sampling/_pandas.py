@@ -100,7 +100,10 @@ def _without_views(field: Any) -> Any:
         kind = arrow.map_(_without_views(kind.key_field), _without_views(kind.item_field))
     elif arrow.types.is_dictionary(kind):
         values = _without_views(arrow.field("", kind.value_type)).type
-        kind = arrow.dictionary(kind.index_type, values, kind.ordered)
+        # Early versions of pyarrow cannot convert the unsigned keys of Polars.
+        is_unsigned = arrow.types.is_unsigned_integer(kind.index_type)
+        keys = arrow.int64() if is_unsigned else kind.index_type
+        kind = arrow.dictionary(keys, values, kind.ordered)
     elif arrow.types.is_fixed_size_list(kind):
         kind = arrow.list_(_without_views(kind.value_field), kind.list_size)
     elif arrow.types.is_list(kind):

@@ -52,6 +52,12 @@ def _run_polars(query: Any) -> Iterator[Any]:
         future.result()
 
 
+def _run_duckdb(relation: Any) -> list[Any]:
+    # In DuckDB 1 a relation gives its stream only once, so each run gets a relation of its own.
+    is_early = sys.modules["duckdb"].__version__.startswith("1.")
+    return [relation.project("*") if is_early else relation]
+
+
 def pieces_of(stream: Any) -> Iterable[object]:
     """A stream as objects with `__arrow_c_stream__`, of which the first has its columns.
 
@@ -102,7 +108,7 @@ def _stream(source: Any) -> _native.Table | None:
         nothing = _from_polars(sys.modules["polars"].DataFrame(schema=source.collect_schema()))
         return _query(source, nothing, partial(_run_polars, source), _order.of_polars)
     if is_instance(source, "duckdb", "DuckDBPyRelation"):
-        return _query(source, source.limit(0), lambda: [source], _order.of_duckdb)
+        return _query(source, source.limit(0), partial(_run_duckdb, source), _order.of_duckdb)
     if is_instance(source, "datafusion", "DataFrame"):
         return _query(source, source.limit(0), lambda: [source], _order.of_datafusion)
     if is_instance(source, "pyarrow.dataset", "Dataset"):

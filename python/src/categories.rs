@@ -134,7 +134,9 @@ impl SeenCategories {
 
 /// Whether a column's dictionary is part of its type, rather than just a way to store it.
 pub fn has_categories(field: &Field, is_from_pandas: bool) -> bool {
-    field.dict_is_ordered().is_some_and(|is_ordered| is_ordered || is_from_pandas)
+    // Early versions of Polars mark an enum only so.
+    let is_enum = field.metadata().contains_key("POLARS.CATEGORICAL_TYPE");
+    field.dict_is_ordered().is_some_and(|is_ordered| is_ordered || is_enum || is_from_pandas)
 }
 
 /// `field` with no dictionary in it marked as ordered.
