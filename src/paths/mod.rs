@@ -45,11 +45,11 @@ use self::files::{Files, no_file};
 use self::lookup::Lookup;
 pub use self::message::plain;
 pub use self::passes::{may_read_again, seeded_by_order};
-#[cfg(feature = "cli")]
-pub(crate) use self::scratch::remove_folder;
 #[cfg(all(test, feature = "cli"))]
 pub(crate) use self::read_csv::READ_CSV;
 use self::read_csv::ReadCsvPlanner;
+#[cfg(feature = "cli")]
+pub(crate) use self::scratch::remove_folder;
 pub use self::watch::Watch;
 pub use crate::parquet::checked_scan::with_checked_scans;
 use crate::syntax::parse::parse;
