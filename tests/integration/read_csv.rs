@@ -80,7 +80,7 @@ fn calls_with_other_arguments_are_other_tables() {
 
 #[test]
 fn a_bad_call_is_refused_with_what_would_be_right() {
-    let folder = Folder::with([("t.csv", &b"a\n\x81\n"[..])]);
+    let folder = Folder::with([("t.csv", &b"a\n\x81\n"[..]), ("u.csv", b"a\n1\n")]);
     folder.rows("COPY (SELECT 1) TO 't.parquet'");
     for (arguments, expected) in [
         ("", "read_csv: the path is missing"),
@@ -102,6 +102,7 @@ fn a_bad_call_is_refused_with_what_would_be_right() {
         ("'t.csv', quote => '§'", "quote is '§', but must be one ASCII character, or ''"),
         ("'t.csv', separator => ';', quote => ';'", "separator and quote are both ';'"),
         ("'t.csv', quote => '', escape => '^'", "escape works only inside quotes"),
+        ("'u.csv', encoding => 'utf-16'", "it is not UTF-16"),
         ("'t.csv', encoding => 'ebcdic'", "encoding is 'ebcdic', but must be the name of"),
         ("'t.csv', encoding => 'shift_jis'", "cannot read t.csv: line 2 is not Shift_JIS"),
     ] {

@@ -56,6 +56,10 @@ fn a_first_line_of_values_is_a_row() {
         (two, "03/04/2026,open\n04/04/2026,shut\n"),
         (two, "007,true\n008,false\n"),
         (one, "17\n4\n"),
+        (two, "0,oak\n1,elm\n"),
+        (two, "oak,0\nelm,1\nash,0\n"),
+        (two, "2024-01-01T10:00,ok\n2024-01-01T10:05,ok\n"),
+        (three, "?,?,3\n1,2,3\n4,5,6\n"),
     ] {
         let rows = format!("{names}{text}");
         let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
@@ -91,6 +95,19 @@ fn names_may_be_text_like_the_rows_or_be_numbers() {
         "0,1,2\n0.5,0.25,0.75\n",
         "#id,name\n1,oak\n",
         "# of items,name\n1,oak\n",
+        "# of items,name\nmany,Ann\n3,Bob\n4,Cy\n",
+        "# Name,Home city\nAnn,Rome\nBob,Oslo\n",
+        "#,name\nA,Ann\n2,Bob\n3,Cy\n",
+        ",0,1\n0,Ann,31\n1,Bob,40\n",
+        "0,1,2\n5.1,3.5,oak\n4.9,3.1,elm\n",
+        "0,1,2,label\n0.5,0.1,0.3,oak\n",
+        "Country,2020,2015,2010,2019\nFR,1,2,3,4\n",
+        "Country,2023\nFR,1.5\n",
+        "sample,400,450,500,class\ns0,0.715,0.668,0.253,a\n",
+        ",318,296,356\nu1,4.5,1.5,3.5\n",
+        "gene,10,5,1\na,0.11,0.32,0.3\n",
+        "Name,1,2,3,4\nAnn,900,7,45,12\n",
+        "group,0-14,15-64,65+\na,15%,60%,25%\n",
     ] {
         assert_read_in_silence("t.csv", &[(text, text)]);
     }
@@ -98,6 +115,12 @@ fn names_may_be_text_like_the_rows_or_be_numbers() {
     for text in [
         "country,2020\nFrance,67\n",
         "0,1,2\n5,6,7\n",
+        "user,0\na,3\nb,5\n",
+        "sex,0,1\nf,81,233\nm,468,109\n",
+        "Country,2023\na,4030\nb,2000\nc,25423\n",
+        &format!("user,318,296\n{}", "a,4,1\nb,3,5\n".repeat(5)),
+        "Ann,NA,Rome\nBob,31,Oslo\nCy,40,Bern\n",
+        "Ann,?,Rome\nBob,31,Oslo\n",
         "Ann,unknown,3.5\nBob,31,2.5\n",
         "red,small\nblue,small\nred,large\n",
     ] {
@@ -146,6 +169,7 @@ fn lines_above_the_table_are_left_out_with_a_warning() {
         ("#one\n#two,three,four\n", table),
         ("a,b\n1,2\n\n", "x,y,z\n1,2,3\n4,5,6\n"),
         ("a,b,\n1,2,\n,,\n", "x,y,z\n1,2,3\n4,5,6\n"),
+        ("Sales report,,\n", "Region,2019,2020\nN,5,6\nS,7,8\n"),
         ("By:,the shop,\n", "x,y,z\n1,2,3\n"),
     ] {
         let skip = format!("skip => {}", above.lines().count());
@@ -174,6 +198,7 @@ fn quotes_that_are_text_stay_and_join_no_rows() {
         "t.csv",
         &[
             (&text.replace('\t', ","), rows, 2, "quote => '\"'"),
+            ("a,b\n1,\"x\n2,12\"\n3,y\n", "a,b\n1,\"x\n2,12\"\n3,y\n", 2, "quote => '\"'"),
             (
                 "a,b\n1,\"x, y\"\n2,\"Hello\" she said\n",
                 "a,b\n1,\"x, y\"\n2,\"\"\"Hello\"\" she said\"\n",
@@ -206,14 +231,15 @@ fn a_late_stray_quote_loses_no_row() {
 #[test]
 fn a_blank_line_in_one_column_is_a_null() {
     let rows = "x\n1\n\"\"\n3\n";
-    for text in ["x\n1\n\n3\n", "x\r\n1\r\n\r\n3\r\n\r\n", "x\r1\r\r3", "x\n1\n  \n3\n"] {
+    for text in ["x\n1\n\n3\n", "x\r\n1\r\n\r\n3\r\n", "x\r1\r\r3", "x\n1\n  \n3\n"] {
         assert_confirmed("t.csv", &[(text, rows, 3, "skip => 0")]);
     }
+    assert_warned("t.csv", "x\n1\n\n\n", "x\n1\n", 3, "skip => 0", "x\n1\n\"\"\n\"\"\n");
     let spaced = "x\n\n1\n\n3\n";
     assert_warned("t.csv", spaced, "x\n1\n3\n", 2, "skip => 0", "x\n\"\"\n1\n\"\"\n3\n");
     assert_read_in_silence(
         "t.csv",
-        &[("x\n1\n3\n\n\n", "x\n1\n3\n"), (rows, rows), ("\n\n", ""), ("\"\"\n", "")],
+        &[("x\n1\n3\n\n", "x\n1\n3\n"), (rows, rows), ("\n\n", ""), ("\"\"\n", "")],
     );
     // Lines of three bytes end a block at every place in a line break.
     for start in ["", "1", "11"] {
@@ -250,6 +276,7 @@ fn no_integer_is_rounded() {
     for text in [
         "id\n702608123456789012\n7.02608E+17\n",
         "id\n1E5\n12E345\n",
+        "id\n9007199254740993.0\n9007199254740992.0\n",
         "id\n0.5\n-9007199254740993\n",
         &late,
     ] {
@@ -336,6 +363,10 @@ fn the_advised_encoding_gives_the_text_back() {
     for (bytes, text) in [
         (&b"item,price\ntea,\xa35\n"[..], "item,price\ntea,£5\n"),
         (b"item,price (\xa3)\ncaf\xe9,5\n", "item,price (£)\ncafé,5\n"),
+        (
+            b"a,b\n\xa3,\xa3\xf3d\x9f\nB,Bia\xb3ystok\nG,Gda\xf1sk\n",
+            "a,b\nŁ,Łódź\nB,Białystok\nG,Gdańsk\n",
+        ),
         (b"miasto\n\xa3\xf3d\x9f\nBia\xb3ystok\nGda\xf1sk\n", "miasto\nŁódź\nBiałystok\nGdańsk\n"),
     ] {
         let folder = Folder::with([("it's.csv", bytes)]);

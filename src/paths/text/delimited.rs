@@ -23,7 +23,7 @@ pub struct Survey<'a> {
     pub source: &'a Source,
     pub layout: Layout,
     pub rows: Rows,
-    /// Where the rows end, if a total or blank lines follow them.
+    /// Where the rows end, if a total follows them.
     end: Option<u64>,
     /// How many lines with no value are rows of NULLs. It is all of them before `end`, or none.
     pub null_rows: u64,
@@ -87,7 +87,8 @@ impl<'a> Survey<'a> {
         }
         // With one column, a blank line is how some writers save a NULL.
         let between = empty.count - self.rows.empty_at_end;
-        if between == 0 {
+        // An editor often leaves one at the end.
+        if between == 0 && empty.count <= u64::from(!given.all_text) {
             return;
         }
         let is_settled = given.all_text || given.skip.is_some();
@@ -96,15 +97,16 @@ impl<'a> Survey<'a> {
                 true => between == self.rows.count && empty.first == self.layout.body,
                 false => between + 1 == self.rows.count,
             };
-        if is_settled || !is_double_spaced {
-            (self.null_rows, self.end) = (between, Some(self.rows.end));
+        if is_settled || between > 0 && !is_double_spaced {
+            self.null_rows = empty.count;
         }
         if !is_settled {
-            let finding = match is_double_spaced {
-                true => {
-                    "is blank, as is every other line, and they are left out. If they are NULLs, use"
-                }
-                false => "is blank, and is read as a NULL. If so, use",
+            let finding = if between == 0 {
+                "is blank, as are those below it, and they are left out. If they are NULLs, use"
+            } else if is_double_spaced {
+                "is blank, as is every other line, and they are left out. If they are NULLs, use"
+            } else {
+                "is blank, and is read as a NULL. If so, use"
             };
             let above = if self.layout.has_header { self.layout.start } else { self.layout.body };
             let skip = Some(self.source.line_at(above) - 1);
@@ -156,7 +158,7 @@ impl<'a> Survey<'a> {
         let otherwise = if *has_header && offset == *body && cells > names {
             let skip = Some(self.source.line_at(offset) - 1);
             let call = self.source.call(ReadOptions { skip, header: Some(false), ..given });
-            format!("If the header lacks names, use {call}")
+            format!("If the header lacks names, use {call}. If it is a title, give skip alone")
         } else {
             let call = self.source.call(given);
             format!(
@@ -233,6 +235,7 @@ impl<'a> Survey<'a> {
             && !(self.layout.is_irregular || self.rows.is_irregular)
             && self.rows.stray_quote.is_none()
             && self.end.is_none()
+            && self.null_rows == 0
             && !types.is_empty()
             && self.layout.names.len() == types.len()
             && self.rows.columns.iter().zip(types).all(is_clean)

@@ -46,10 +46,12 @@ fn is_western_sign(bytes: &[u8], at: usize) -> bool {
 /// The likely code page of text that is not UTF-8.
 pub fn code_page(bytes: &[u8]) -> &'static Encoding {
     // The detector scores only letters, so it would rather take `£` for the Polish `Ł`.
-    if (0..bytes.len()).any(|at| is_western_sign(bytes, at)) {
+    let without_sign = |at| if is_western_sign(bytes, at) { b' ' } else { bytes[at] };
+    let letters: Vec<_> = (0..bytes.len()).map(without_sign).collect();
+    if letters.is_ascii() {
         return WINDOWS_1252;
     }
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    detector.feed(bytes, false);
+    detector.feed(&letters, false);
     detector.guess(None, Utf8Detection::Deny)
 }

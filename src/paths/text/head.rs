@@ -27,17 +27,25 @@ pub struct Value {
 impl Value {
     pub fn class(&self) -> Class {
         let text = &self.text;
-        let kind = if text.is_empty() { MISSING } else { kind_of(text.as_bytes(), true) };
+        let is_missing = matches!(text.as_str(), "" | "?" | "-");
+        let kind = if is_missing { MISSING } else { kind_of(text.as_bytes(), true) };
+        // The letters of a time such as `2024-01-01T10:00Z` make no word.
+        let is_letter = |c: char| c.is_alphabetic() && !(text.contains(':') && "TZ".contains(c));
         let has_digit = || text.contains(|c: char| c.is_ascii_digit());
         match kind {
             BOOLEAN => Class::Boolean,
-            TEXT if has_digit() && !text.contains(char::is_alphabetic) => Class::Figures,
+            TEXT if has_digit() && !text.contains(is_letter) => Class::Figures,
             TEXT => Class::Word,
             _ if kind & TIMES != 0 => Class::Time,
             _ if has_digit() => Class::Number,
             // `NaN` and `inf` say as little as `NA` does.
             _ => Class::Missing,
         }
+    }
+
+    /// What sets a kind of figure apart, as `%` and `/` do.
+    pub fn marks(&self) -> impl Iterator<Item = char> {
+        self.text.trim_start_matches('-').chars().filter(|c| !matches!(c, '0'..='9' | '.' | ','))
     }
 
     pub fn number(&self) -> Option<f64> {

@@ -1,7 +1,8 @@
 //! Tells whether a table's first line holds names or values.
 //!
 //! A word above a column of numbers is a name, and a number above them is most likely a value. The
-//! exceptions are names that are numbers: years, and the `0,1,2` of a data frame.
+//! exceptions are names that are numbers: years, the `0,1,2` of a data frame, and any that are unlike
+//! the numbers below them.
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -9,6 +10,8 @@ use std::ops::RangeInclusive;
 use super::head::{Class, Line, Value};
 
 const YEARS: RangeInclusive<f64> = 1800.0..=2100.0;
+/// Fewer numbers than this say little of their column's range.
+const ROWS_FOR_A_RANGE: usize = 10;
 
 /// A guess at the first line.
 #[derive(Clone, Copy)]
@@ -42,18 +45,43 @@ impl<'a> Below<'a> {
         !cell.text.is_empty() && self.column(at).any(|other| other.text == cell.text)
     }
 
+    fn classes(&self, at: usize) -> impl Iterator<Item = Class> {
+        self.column(at).map(Value::class).filter(|class| *class != Class::Missing)
+    }
+
+    fn is_typed(&self, at: usize) -> bool {
+        2 * self.classes(at).filter(|class| *class == Class::Word).count()
+            < self.classes(at).count()
+    }
+
+    /// Whether `cell` is a whole number above numbers that all have a point.
+    fn lacks_a_point(&self, at: usize, cell: &Value) -> bool {
+        let has_point = |cell: &Value| cell.text.contains(['.', ',']);
+        let mut numbers = self.column(at).filter(|cell| cell.number().is_some()).peekable();
+        !has_point(cell) && numbers.peek().is_some() && numbers.all(has_point)
+    }
+
+    /// Whether `number` is further from its column's range than that range is wide.
+    fn is_far(&self, at: usize, number: f64) -> bool {
+        let mut numbers: Vec<_> = self.column(at).filter_map(Value::number).collect();
+        numbers.sort_by(f64::total_cmp);
+        let [least, .., most] = numbers[..] else { return false };
+        numbers.len() >= ROWS_FOR_A_RANGE
+            && !(2.0 * least - most..=2.0 * most - least).contains(&number)
+    }
+
     fn sign(&self, at: usize, cell: &Value) -> Sign {
-        let own = cell.class();
-        let classes = self.column(at).map(Value::class);
-        let classes: Vec<_> = classes.filter(|class| *class != Class::Missing).collect();
+        let (own, is_typed) = (cell.class(), self.is_typed(at));
+        let classes: Vec<_> = self.classes(at).collect();
         let count = |of| classes.iter().filter(|class| **class == of).count();
-        let is_typed = 2 * count(Class::Word) < classes.len();
+        let has_own_marks = || !self.column(at).any(|other| other.marks().eq(cell.marks()));
         let is_quoted_alone = || cell.is_quoted && !self.column(at).any(|other| other.is_quoted);
         match own {
             Class::Word if is_typed && !self.holds(at, cell) => Sign::Name,
             Class::Missing | Class::Word => Sign::Neither,
             _ if self.0.is_empty() => Sign::Value,
             Class::Number if is_typed && is_quoted_alone() => Sign::Name,
+            Class::Figures if is_typed && has_own_marks() => Sign::Name,
             _ if count(own) > 0 && 2 * count(own) >= classes.len() => Sign::Value,
             _ if count(own) == 0 && is_typed => Sign::Name,
             _ => Sign::Neither,
@@ -91,58 +119,98 @@ impl Numbers {
         Some(Self { columns: columns.to_vec(), values })
     }
 
-    fn is_rising(&self) -> bool {
-        self.values.is_sorted_by(|a, b| a < b)
-    }
-
     fn is_whole(&self) -> bool {
         self.values.iter().all(|value| value.fract() == 0.0)
     }
 
+    /// The steps between them, from the least to the greatest.
+    fn gaps(&self) -> Vec<f64> {
+        let mut sorted = self.values.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted.windows(2).map(|pair| pair[1] - pair[0]).collect()
+    }
+
+    fn are_distinct(&self) -> bool {
+        !self.gaps().contains(&0.0)
+    }
+
     fn are_years(&self) -> bool {
-        let is_sorted = self.is_rising() || self.values.is_sorted_by(|a, b| a > b);
-        is_sorted && self.is_whole() && self.values.iter().all(|value| YEARS.contains(value))
+        self.are_distinct() && self.is_whole() && self.values.iter().all(|v| YEARS.contains(v))
     }
 
     /// Whether they could be names, whatever is below them.
     fn are_a_series(&self) -> bool {
         let least = if self.is_whole() { 2 } else { 3 };
-        self.are_years() || self.is_rising() && self.values.len() >= least
+        self.are_years() || self.values.is_sorted_by(|a, b| a < b) && self.values.len() >= least
     }
 
     /// For a line in which no cell is plainly a name.
     fn verdict(&self, first: &Line, below: &Below) -> Verdict {
         let header = |is_sure| Verdict { is_header: true, is_sure };
+        if !self.are_distinct() {
+            return Verdict { is_header: false, is_sure: true };
+        }
         let (count, width) = (self.values.len(), first.cells.len());
-        let under = || self.columns.iter().flat_map(|at| below.column(*at));
-        let numbers: Vec<_> = under().filter_map(Value::number).collect();
+        let cells = || self.columns.iter().map(|at| (*at, &first.cells[*at]));
+        let under = self.columns.iter().flat_map(|at| below.column(*at));
+        let numbers: Vec<_> = under.filter_map(Value::number).collect();
         let years = numbers.iter().filter(|number| YEARS.contains(number)).count();
-        let heads_fractions = !numbers.is_empty()
-            && under().all(|cell| cell.number().is_none() || cell.text.contains(['.', ',']))
-            && !self.columns.iter().any(|at| first.cells[*at].text.contains(['.', ',']));
-        let ends_the_line = self.columns[0] + count == width;
-        let counts_from_zero =
-            self.values.iter().zip(0u32..).all(|(own, at)| *own == f64::from(at));
+        let are_years = self.are_years() && 2 * years < numbers.len().max(1);
+        let heads_fractions = cells().all(|(at, cell)| below.lacks_a_point(at, cell));
+        let is_unlike = |((at, cell), number): &((usize, &Value), &f64)| {
+            below.lacks_a_point(*at, cell) || below.is_far(*at, **number)
+        };
+        let unlike = cells().zip(&self.values).filter(is_unlike).count();
+        let is_repeated = cells().any(|(at, cell)| below.holds(at, cell));
+        let follows_a_name = self.columns[0] > 0;
+        let counts_up = self.is_whole() && self.values.is_sorted_by(|a, b| a + 1.0 == *b);
         // Data frames leave the name of their index out.
         let has_index = first.cells[0].text.is_empty()
             && count + 1 == width
             && below.column(0).all(|cell| !cell.text.is_empty());
-        if self.are_years() && count > 1 && 2 * years < numbers.len().max(1) {
-            header(self.values.windows(2).all(|pair| (pair[1] - pair[0]).abs() <= 10.0))
-        } else if self.are_years() && years == 0 && self.columns[0] > 0 {
-            header(false)
-        } else if has_index && (counts_from_zero || self.are_a_series()) {
-            header(true)
-        } else if counts_from_zero && count == width && count > 2 {
+        if are_years && count > 1 {
+            header(self.gaps().iter().all(|gap| *gap <= 10.0))
+        } else if are_years && follows_a_name {
             header(heads_fractions)
-        } else if self.are_a_series() && count > 1 && ends_the_line && heads_fractions {
-            header(false)
+        } else if has_index && self.is_whole() {
+            header(self.are_a_series() || heads_fractions)
+        } else if counts_up && count > 2 && follows_a_name {
+            header(!is_repeated || below.0.len() >= ROWS_FOR_A_RANGE && count > 5)
+        } else if unlike == count && (count > 1 || follows_a_name) {
+            header(heads_fractions && count > 2)
         } else {
-            let may_be_names = ends_the_line
-                && (self.are_a_series() && count > 1 || counts_from_zero && width == 1);
-            Verdict { is_header: false, is_sure: !may_be_names }
+            let is_series = self.are_a_series() && count > 1 && self.columns[0] + count == width;
+            Verdict { is_header: false, is_sure: !is_series && 2 * unlike <= count }
         }
     }
+}
+
+/// A data frame numbers the columns that have no name, from 0. `None` if `first` is not such a header.
+fn numbered_columns(first: &Line, below: &Below) -> Option<Verdict> {
+    let is_typed = |cell: &Value| !matches!(cell.class(), Class::Word | Class::Missing);
+    let numbered: Vec<_> = first.cells.iter().enumerate().filter(|(_, c)| is_typed(c)).collect();
+    let (&(start, zero), count) = (numbered.first()?, numbered.len());
+    if !numbered.iter().enumerate().all(|(number, (_, cell))| cell.text == number.to_string()) {
+        return None;
+    }
+    let has_index = start == 1 && first.cells[0].text.is_empty();
+    let is_plain = |(at, cell): &(usize, &Value)| {
+        below.lacks_a_point(*at, cell) || below.sign(*at, cell) != Sign::Value
+    };
+    let is_sure = has_index || count > 1 && numbered.iter().any(is_plain);
+    // A row may well start with the id 0, or hold a label that comes again.
+    let is_an_id = below.column(start).next().is_some_and(|next| next.text == "1");
+    let is_a_value = is_an_id || below.holds(start, zero) || count == 1 && start == 0;
+    let may_be_alone = first.cells.len() == 1 && !is_an_id;
+    let is_header = is_sure || count > 2 || !is_a_value;
+    (is_header || may_be_alone).then_some(Verdict { is_header, is_sure })
+}
+
+/// Whether `first` has years for names, beyond doubt.
+pub fn has_years_for_names(first: &Line, rows: &[Line]) -> bool {
+    let numbers: Vec<_> = first.cells.iter().filter_map(Value::number).collect();
+    let Verdict { is_header, is_sure } = judge(first, rows);
+    is_header && is_sure && numbers.len() > 1 && numbers.iter().all(|own| YEARS.contains(own))
 }
 
 /// Where nothing tells, as among columns of text, the first line is the header.
@@ -150,8 +218,14 @@ pub fn judge(first: &Line, rows: &[Line]) -> Verdict {
     let below = Below::of(first, rows);
     if first.cells.iter().all(|cell| matches!(cell.class(), Class::Word | Class::Missing)) {
         let repeated = below.repeated(first);
-        let is_like_a_row = repeated > 1 && 2 * repeated > first.filled && !below.has_name(first);
-        return Verdict { is_header: true, is_sure: !is_like_a_row };
+        let has_gap = (1..first.cells.len())
+            .any(|at| first.cells[at].class() == Class::Missing && below.is_typed(at));
+        let is_like_a_row = has_gap || repeated > 1 && 2 * repeated > first.filled;
+        return Verdict { is_header: true, is_sure: !is_like_a_row || below.has_name(first) };
+    }
+    let numbered = numbered_columns(first, &below);
+    if let Some(verdict) = numbered.filter(|own| own.is_sure || !below.has_name(first)) {
+        return verdict;
     }
     let signs: Vec<_> = first.cells.iter().enumerate().map(|(at, c)| below.sign(at, c)).collect();
     let names = signs.iter().filter(|sign| **sign == Sign::Name).count();

@@ -175,6 +175,10 @@ pub fn kind_of(text: &[u8], has_decimal_commas: bool) -> Kinds {
             POINT_OR_THOUSANDS | sign
         }
         DECIMAL_COMMA if may_be_thousands() && unsigned[0] != b'0' => COMMA_OR_THOUSANDS | sign,
+        _ if whole >= 16 && rest.iter().all(|byte| *byte == b'0') => {
+            let integer = str::from_utf8(&unsigned[..whole]).ok().and_then(|own| own.parse().ok());
+            kind | sign | integer.map_or(0, exactness)
+        }
         _ => kind | sign,
     }
 }

@@ -139,19 +139,21 @@ impl Layout {
             ));
         }
         if !verdict.is_sure {
+            // No title is guessed once there is no header.
+            let skip = left_out.map(|_| line() - 1).or(given.skip);
             let Verdict { is_header, .. } = verdict;
             let (taken, other) =
                 if is_header { ("the header", "a row") } else { ("a row", "the header") };
             warnings.push(format!(
                 "line {} of {name} is read as {taken}. If so, use {}. With header => {} it is {other}",
                 line(),
-                source.call(ReadOptions { header: Some(is_header), ..given }),
+                source.call(ReadOptions { header: Some(is_header), skip, ..given }),
                 !is_header
             ));
         }
         if reading.row_names == Some(false) && given.header.is_none() {
             warnings.push(format!(
-                "line {} of {name} is one name short, so column_1 is taken for row names, as R writes them. If so, use {}",
+                "line {} of {name} is one name short, so column_1 is taken for row names, as R writes them. If so, use {}. If not, put quotes around each value that holds a separator",
                 line(),
                 source.call(ReadOptions { header: Some(true), ..given })
             ));

@@ -104,7 +104,7 @@ pub struct Rows {
     pub has_quoted_line_break: bool,
     /// The first quote that starts a value but does not enclose it.
     pub stray_quote: Option<u64>,
-    /// The first line that leaves a quote open, in a file of tabs.
+    /// The first line that leaves a quote open.
     open_quote: Option<u64>,
     /// Whether some line within quotes could not be a row of its own.
     has_sure_line_break: bool,
@@ -121,18 +121,20 @@ fn has_empty_line(text: &[u8]) -> bool {
         || [b"\n\n", b"\n\r", b"\r\r"].iter().any(|pair| memmem::find(text, *pair).is_some())
 }
 
-/// Where the first line starts that leaves a quote open, if every line is as wide as a row.
-fn open_quote_among_rows(text: &[u8], dialect: Dialect, width: usize) -> Option<usize> {
-    let mut lines = Records::new(text, Dialect { quote: None, escape: None, ..dialect }, true);
-    let mut first = None;
+/// Whether each line of a record would be a row if quotes were text. Commas are common in prose, so
+/// between those the lines must have numbers in the same columns too.
+fn is_made_of_rows(record: &[u8], dialect: Dialect, width: usize) -> bool {
+    let mut lines = Records::new(record, Dialect { quote: None, escape: None, ..dialect }, true);
+    let mut are_numbers = vec![true; width];
     while lines.advance() {
         if lines.cells.len() != width {
-            return None;
+            return false;
         }
-        let quotes = memchr::memchr_iter(b'"', &text[lines.start..lines.end]).count();
-        first = first.or((quotes % 2 == 1).then_some(lines.start));
+        for (is_number, cell) in are_numbers.iter_mut().zip(&lines.cells) {
+            *is_number &= !cell.core().is_empty() && kind_of(cell.core(), false) != TEXT;
+        }
     }
-    first
+    dialect.separator == b'\t' || are_numbers.contains(&true)
 }
 
 impl Rows {
@@ -191,11 +193,15 @@ impl Rows {
         }
         rows.has_quoted_line_break = records.has_quoted_line_break;
         rows.stray_quote = records.stray_quote.map(offset_of);
-        let whole = &text[..records.end];
-        if rows.has_quoted_line_break && dialect.separator == b'\t' && width > 1 {
-            rows.open_quote = open_quote_among_rows(whole, dialect, width).map(offset_of);
-            // A block that stops within quotes has seen line breaks that belong to the next.
-            rows.has_sure_line_break = rows.open_quote.is_none() && whole.len() == text.len();
+        if rows.has_quoted_line_break {
+            let mut again = Records::new(&text[..records.end], dialect, true);
+            while !rows.has_sure_line_break && again.advance() {
+                let record = &text[again.start..again.end];
+                if memchr::memchr2(b'\n', b'\r', record).is_some() {
+                    rows.open_quote = rows.open_quote.or(Some(offset_of(again.start)));
+                    rows.has_sure_line_break = !is_made_of_rows(record, dialect, width);
+                }
+            }
         }
         Ok(rows)
     }

@@ -133,6 +133,10 @@ impl Source {
                     matches!(byte, 0..=8 | 14..=26) && Some(**byte) != options.separator
                 };
                 let controls = start.iter().filter(is_control).count();
+                let has_plain_lines = !start.contains(&0) && start.contains(&b'\n');
+                if this.is_utf16() && this.mark_bytes == 0 && start.is_ascii() && has_plain_lines {
+                    return Err(this.failed("it is not UTF-16: leave the encoding out"));
+                }
                 if this.is_utf16() || controls <= 2 + start.len() / 20 {
                     return Ok(this);
                 }
@@ -269,24 +273,24 @@ impl Source {
             }
             Err(fault) => fault.valid_up_to(),
         };
+        let guess = encoding::code_page(bytes);
+        let remedy = match self.is_json {
+            true => "save the file as UTF-8".into(),
+            false => {
+                format!("use {}", self.call(ReadOptions { encoding: Some(guess), ..self.options }))
+            }
+        };
+        let name = guess.name();
         let cause = if bytes[..valid].is_ascii() {
-            let guess = encoding::code_page(bytes);
-            let (name, rest) = (guess.name(), &bytes[valid..bytes.len().min(valid + 4)]);
+            let rest = &bytes[valid..bytes.len().min(valid + 4)];
             let shown =
                 guess.decode_without_bom_handling(rest).0.chars().next().unwrap_or_default();
-            let remedy = match self.is_json {
-                true => "save the file as UTF-8".into(),
-                false => format!(
-                    "use {}",
-                    self.call(ReadOptions { encoding: Some(guess), ..self.options })
-                ),
-            };
             format!(
                 "is not UTF-8. If it has {shown:?} there, the encoding may be {name}: {remedy}, or convert it with iconv -f {name} -t UTF-8"
             )
         } else {
             format!(
-                "has the byte {:#x}, which is from another encoding than the UTF-8 before it. Type that character again, and save the file as UTF-8",
+                "has the byte {:#x}, which is from another encoding than the UTF-8 before it. Type that character again, and save the file as UTF-8. Or, if all of it is {name}, {remedy}",
                 bytes[valid]
             )
         };

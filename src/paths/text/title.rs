@@ -3,7 +3,7 @@
 //! A line that can be the header is the header. Only one that cannot, by its shape, is passed over.
 
 use super::head::Line;
-use super::header::{is_repeated_below, names_a_typed_column};
+use super::header::{has_years_for_names, is_repeated_below, names_a_typed_column};
 
 /// A title or an export's details take no more lines than this.
 const MOST_LINES_ABOVE: usize = 30;
@@ -19,6 +19,11 @@ fn comments(lines: &[Line]) -> usize {
         return 0;
     };
     let (next, rows) = (&lines[at], &lines[at + 1..]);
+    let (top, width) = (&lines[0], next.cells.len());
+    if at == 1 && width > 1 && top.cells.len() == width && top.filled == width {
+        let has_prose_commas = top.is_padded && !next.is_padded && top.cells[0].text != "#";
+        return usize::from(has_prose_commas);
+    }
     let is_above_names = at > 0 && next.has_only_words() && names_a_typed_column(next, rows);
     let is_comment = |line: &&Line| {
         let is_prose = line.cells[0].text.starts_with("# ")
@@ -75,6 +80,7 @@ fn below_a_title(lines: &[Line], separator: u8) -> Option<usize> {
         (true, _) => true,
         (false, true) if names_a_typed_column(header, rows) => true,
         (false, true) => !above.iter().any(may_be_header) && !may_head_a_column,
+        (false, false) if has_years_for_names(header, rows) => !above.iter().any(may_be_header),
         (false, false) => is_titled && !may_head_a_column,
     };
     is_sure.then_some(at)
