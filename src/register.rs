@@ -10,6 +10,7 @@ use crate::functions::calls::mention::NoteMentions;
 use crate::functions::{aggregate_functions, scalar_functions};
 use crate::guards::atomic::ChangeAtomically;
 use crate::guards::changes::KeepFalseCondition;
+use crate::guards::volatile::PinFilters;
 use crate::options::SamplingOptions;
 use crate::strategy::narrow::NarrowAggregates;
 use crate::strategy::prepare::{HidePrepared, RevealPrepared};
@@ -33,6 +34,7 @@ pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
         ctx.add_optimizer_rule(Arc::new(NarrowAggregates));
         ctx.add_optimizer_rule(Arc::new(KeepFalseCondition));
         ctx.add_optimizer_rule(Arc::new(ChangeAtomically));
+        ctx.add_optimizer_rule(Arc::new(PinFilters));
         ctx.add_optimizer_rule(Arc::new(RevealPrepared));
     }
     Ok(())

@@ -74,7 +74,7 @@ pub fn common_field(a: &FieldRef, b: &FieldRef) -> Option<FieldRef> {
 /// The fields of `a`, widened to hold those of their names in `b`, and then the others of `b`. The
 /// error is the first two that no type holds.
 pub fn common_fields(a: &Fields, b: &Fields) -> Result<Fields, [FieldRef; 2]> {
-    let mut fields = a.to_vec();
+    let (mut fields, mut is_in_both) = (a.to_vec(), vec![false; a.len()]);
     for (index, other) in b.iter().enumerate() {
         let is_same = |field: &FieldRef| field.name() == other.name();
         let at = fields.get(index).is_some_and(is_same).then_some(index);
@@ -82,9 +82,16 @@ pub fn common_fields(a: &Fields, b: &Fields) -> Result<Fields, [FieldRef; 2]> {
             Some(at) => {
                 let both = || [&fields[at], other].map(Arc::clone);
                 fields[at] = common_field(&fields[at], other).ok_or_else(both)?;
+                is_in_both[at] = true;
             }
-            None => fields.push(Arc::clone(other)),
+            None => {
+                fields.push(Arc::clone(other));
+                is_in_both.push(a.is_empty());
+            }
         }
+    }
+    for (field, _) in fields.iter_mut().zip(is_in_both).filter(|(_, is_in_both)| !is_in_both) {
+        Arc::make_mut(field).set_nullable(true);
     }
     Ok(fields.into())
 }
@@ -132,7 +139,17 @@ pub fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
 pub fn holds_every_value(wide: &DataType, narrow: &DataType) -> bool {
     let (wide, narrow) = (decoded_type(wide), decoded_type(narrow));
     let is_bytes = |bytes: &DataType| bytes.is_string() || bytes.is_binary();
-    is_bytes(wide) && is_bytes(narrow) || common_type(wide, narrow).as_ref() == Some(wide)
+    match (wide, narrow) {
+        // A finer unit does not reach as far.
+        (DataType::Timestamp(a, _), DataType::Timestamp(b, _))
+        | (DataType::Duration(a), DataType::Duration(b))
+            if a != b =>
+        {
+            false
+        }
+        _ if is_bytes(wide) && is_bytes(narrow) => true,
+        _ => common_type(wide, narrow).as_ref() == Some(wide),
+    }
 }
 
 /// Whether a dictionary anywhere in the schema has keys of 8 or 16 bits.

@@ -4,3 +4,4 @@ pub(crate) mod atomic;
 pub(crate) mod changes;
 pub(crate) mod scans;
 pub(crate) mod unnest;
+pub(crate) mod volatile;

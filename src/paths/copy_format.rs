@@ -10,15 +10,16 @@ use crate::syntax::tokens::Tokens;
 
 /// The format that a target's extension asks for.
 pub struct CopyFormat {
-    stored_as: &'static str,
+    /// `None` if the statement says it.
+    stored_as: Option<&'static str>,
     options: Vec<(&'static str, &'static str)>,
 }
 
 impl CopyFormat {
-    /// `None` unless the statement is a `COPY` with no `STORED AS`, to an extension that we know.
+    /// `None` unless the statement is a `COPY` to an extension that we know, and names no other format.
     pub fn of(statement: &Statement) -> Option<Self> {
         let copy = match statement {
-            Statement::CopyTo(copy) if copy.stored_as.is_none() => copy,
+            Statement::CopyTo(copy) => copy,
             Statement::Explain(explain) => return Self::of(&explain.statement),
             _ => return None,
         };
@@ -43,15 +44,24 @@ impl CopyFormat {
             _ => Some("xz"),
         };
         let compression = compression.map(|codec| ("format.compression", codec));
+        if let Some(given) = &copy.stored_as {
+            // Plain text under the name `x.csv.gz` could not be read again.
+            let fits = given.eq_ignore_ascii_case(stored_as) && stored_as != "PARQUET";
+            return fits
+                .then(|| Self { stored_as: None, options: compression.into_iter().collect() });
+        }
         let tabs = (inner == "tsv").then_some(("format.delimiter", "\t"));
-        Some(Self { stored_as, options: compression.into_iter().chain(tabs).collect() })
+        Some(Self {
+            stored_as: Some(stored_as),
+            options: compression.into_iter().chain(tabs).collect(),
+        })
     }
 
-    /// The statement's text with its `STORED AS`.
-    pub fn spelled_out(&self, statement: &Tokens) -> String {
+    /// The statement's text with its `STORED AS`, if it lacks that.
+    pub fn spelled_out(&self, statement: &Tokens) -> Option<String> {
         let length = statement.iter().take_while(|token| **token != Token::SemiColon).count();
         let end = statement.bytes(0..length).end;
-        format!("{} STORED AS {}", &statement.sql[..end], self.stored_as)
+        Some(format!("{} STORED AS {}", &statement.sql[..end], self.stored_as?))
     }
 }
 

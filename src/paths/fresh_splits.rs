@@ -31,9 +31,10 @@ fn part_columns(node: &LogicalPlan, uses: &mut Uses) -> HashSet<(String, u64)> {
         parts.iter().filter(is_used).map(|(_, split)| *split).collect()
     };
     match node {
-        LogicalPlan::Filter(filter) => {
-            splits_in(&filter.predicate)
-                .into_iter()
+        LogicalPlan::Filter(_) | LogicalPlan::Join(_) => {
+            node.expressions()
+                .iter()
+                .flat_map(splits_in)
                 .for_each(|split| uses.entry(split).or_default().1 = true);
         }
         LogicalPlan::Projection(projection) => {
@@ -60,7 +61,7 @@ fn part_columns(node: &LogicalPlan, uses: &mut Uses) -> HashSet<(String, u64)> {
 pub fn warn_of_lone_parts(plan: &LogicalPlan, statement: &Tokens, watch: &Watch) {
     let is_split = |token: &Token| matches!(token, Token::Word(word) if word.value.eq_ignore_ascii_case(SPLIT_ROWS.name));
     let may_be_paired = match plan {
-        LogicalPlan::Copy(_) | LogicalPlan::Dml(_) => true,
+        LogicalPlan::Copy(_) | LogicalPlan::Dml(_) | LogicalPlan::Statement(_) => true,
         LogicalPlan::Ddl(ddl) => matches!(ddl, DdlStatement::CreateMemoryTable(_)),
         LogicalPlan::Explain(_) => false,
         _ => !statement.iter().any(is_split),

@@ -92,7 +92,7 @@ impl Paths {
         let (tokens, options) =
             (tokens_of(ctx, sql), ctx.copied_config().options().sql_parser.clone());
         let format = parse(&options, sql)?.last().and_then(CopyFormat::of);
-        let spelled_out = format.as_ref().map(|format| format.spelled_out(&tokens));
+        let spelled_out = format.as_ref().and_then(|format| format.spelled_out(&tokens));
         let mut planned =
             self.plan_as_spelled(ctx, spelled_out.as_deref().unwrap_or(sql), watch).await?;
         copy_format::complete(&mut planned.plan, format.as_ref());

@@ -10,7 +10,7 @@ use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::logical_expr::dml::CopyTo;
 use datafusion::object_store::path::Path as Location;
-use datafusion::object_store::{ObjectStore, ObjectStoreExt, WriteMultipart};
+use datafusion::object_store::{Error as StoreError, ObjectStore, ObjectStoreExt, WriteMultipart};
 use datafusion::prelude::SessionContext;
 use futures::{StreamExt, TryStreamExt, future};
 use url::Url;
@@ -26,6 +26,8 @@ pub enum Stage {
     Folder { hidden: PathBuf, target: PathBuf },
     /// An object that is to replace another.
     Object { store: Arc<dyn ObjectStore>, hidden: Location, target: Location },
+    /// A new object. It is written in its place, and deleted after a failure.
+    New { store: Arc<dyn ObjectStore>, target: Location },
 }
 
 fn writes_one_file(copy: &CopyTo, url: &ListingTableUrl) -> bool {
@@ -97,8 +99,22 @@ impl Stage {
         let hidden = format!(".dfsample-{:016x}", entropy());
         let path = url.get_url().to_file_path().ok().filter(|_| url.scheme() == "file");
         let Some(path) = path else {
-            if !is_one || store.head(url.prefix()).await.is_err() {
+            if !is_one {
                 return Ok(None);
+            }
+            match store.head(url.prefix()).await {
+                Ok(_) => {}
+                Err(StoreError::NotFound { .. }) => {
+                    return Ok(Some(Self::New { store, target: url.prefix().clone() }));
+                }
+                // Keys that can only write could not move a hidden object either.
+                Err(cause) => {
+                    watch.warn(format!(
+                        "'{}' is written in place, so a failure can leave it cut short. It cannot be looked up: {cause}",
+                        copy.output_url
+                    ));
+                    return Ok(None);
+                }
             }
             let (folder, name) = url.as_str().rsplit_once('/').unwrap_or_default();
             copy.output_url = format!("{folder}/{hidden}-{name}");
@@ -132,6 +148,7 @@ impl Stage {
     /// Puts the files in their place.
     pub async fn commit(&self) -> Result<()> {
         match self {
+            Self::New { .. } => Ok(()),
             // A `COPY` of no rows to a folder writes nothing.
             Self::Folder { hidden, .. } if !hidden.exists() => Ok(()),
             Self::Folder { hidden, target } => move_files(hidden, target).map_err(|cause| {
@@ -150,8 +167,10 @@ impl Stage {
 
     /// Deletes what a `COPY` that failed has written to a store.
     pub async fn discard(&self) {
-        if let Self::Object { store, hidden, .. } = self {
-            _ = store.delete(hidden).await;
+        if let Self::Object { store, hidden: written, .. } | Self::New { store, target: written } =
+            self
+        {
+            _ = store.delete(written).await;
         }
     }
 }

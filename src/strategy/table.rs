@@ -1,10 +1,11 @@
 //! A sample as a table. It takes a projection, but no limit, and has no statistics. Only a coin
 //! takes filters, since they must not change which rows a sample of a fixed size draws.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, plan_datafusion_err};
@@ -63,6 +64,14 @@ pub struct SampledTable {
     schema: SchemaRef,
 }
 
+/// Renaming takes a projection, which drops a dictionary's mark of order from the batches but not from
+/// the plan, and then `CREATE TABLE` fails. The optimizer only confuses the names of nested columns.
+fn can_keep_names(fields: &Fields) -> bool {
+    let mut names = HashSet::new();
+    fields.iter().any(|field| field.dict_is_ordered() == Some(true))
+        && fields.iter().all(|field| !field.data_type().is_nested() && names.insert(field.name()))
+}
+
 impl SampledTable {
     pub fn new(source: LogicalPlan, request: Request, reads: Reads) -> Result<Self> {
         let qualified = match &request {
@@ -71,9 +80,11 @@ impl SampledTable {
         };
         // The optimizer can set a column beside its new name, so the two must differ. And a join can
         // repeat a name, which a table cannot.
+        let keeps_names = can_keep_names(qualified.fields());
         let fields = (0..).zip(qualified.fields());
-        let fields = fields.map(|(index, field)| {
-            Field::clone(field).with_name(format!("{}#{index}", field.name()))
+        let fields = fields.map(|(index, field)| match keeps_names {
+            true => Field::clone(field),
+            false => Field::clone(field).with_name(format!("{}#{index}", field.name())),
         });
         let schema = Arc::new(Schema::new_with_metadata(
             fields.collect::<Vec<_>>(),

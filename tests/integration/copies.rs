@@ -53,6 +53,10 @@ async fn so_does_one_to_an_object_store() {
         let plan = paths.execute(&ctx, paths.plan(&ctx, &sql, &watch).await?.plan, &watch).await?;
         collect(plan, ctx.task_ctx()).await
     };
+    for rows in FAILING {
+        copy(rows).await.unwrap_err();
+        assert_eq!(store.list(None).try_collect::<Vec<_>>().await.unwrap(), []);
+    }
     for n in [1, 2] {
         copy(&format!("(SELECT {n} AS n)")).await.unwrap();
         for rows in FAILING {
@@ -88,6 +92,9 @@ fn copy_writes_each_extension_that_a_path_reads() {
         assert_eq!(output.stdout, b"count\n1\na,b\n1,\"x, y\"\n", "{name}: {errors}");
         assert!(std::fs::read(folder.path().join(name)).unwrap().starts_with(start), "{name}");
     }
+    let spelled_out = "COPY (SELECT 1 a) TO 'u.csv.gz' STORED AS CSV; SELECT * FROM 'u.csv.gz'";
+    assert_eq!(folder.rows(spelled_out), "count\n1\na\n1\n");
+    assert!(std::fs::read(folder.path().join("u.csv.gz")).unwrap().starts_with(b"\x1f\x8b"));
 }
 
 #[test]
@@ -112,6 +119,8 @@ fn what_would_put_a_row_in_train_and_test_is_warned_of() {
         "COPY (SELECT * FROM fresh WHERE split = 'train') TO 'train.csv'".into(),
         "CREATE TABLE t AS SELECT * FROM (SELECT split AS s FROM fresh) WHERE s <> 'train'".into(),
         "SELECT count(*) FROM fresh WHERE split = 'test'".into(),
+        "SELECT 1 FROM fresh JOIN range(9) r ON fresh.value = r.value AND split = 'test'".into(),
+        "PREPARE part(TEXT) AS SELECT count(*) FROM fresh WHERE split = $1".into(),
         format!("COPY ({} WHERE split = 'test') TO 'test.csv'", split("")),
     ] {
         assert!(warnings(&sql).contains("a split that has no seed"), "{sql}");

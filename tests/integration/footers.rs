@@ -269,6 +269,8 @@ async fn categories_of_many_row_groups_need_no_one_dictionary() {
 
 #[cfg(feature = "cli")]
 mod in_the_shell {
+    use datafusion::arrow::array::Array;
+    use datafusion::arrow::datatypes::{Field, Int8Type, Schema};
     use datafusion::parquet::data_type::{Int96, Int96Type};
     use datafusion::parquet::file::metadata::KeyValue;
     use datafusion::parquet::file::writer::SerializedFileWriter;
@@ -306,6 +308,36 @@ mod in_the_shell {
                 assert_eq!(folder.rows(&sql), "n\n3000\n", "{sample}");
             }
         }
+    }
+
+    #[test]
+    fn a_sample_of_ordered_categories_can_be_stored() {
+        let sizes: DictionaryArray<Int8Type> = ["s", "m", "l"].into_iter().collect();
+        let field = Field::new("c", sizes.data_type().clone(), true).with_dict_is_ordered(true);
+        let schema = Arc::new(Schema::new(vec![field]));
+        let mut writer = ArrowWriter::try_new(vec![], Arc::clone(&schema), None).unwrap();
+        writer.write(&RecordBatch::try_new(schema, vec![Arc::new(sizes)]).unwrap()).unwrap();
+        let folder = Folder::with([("t.parquet", writer.into_inner().unwrap())]);
+        for (sample, rows) in [
+            ("'t.parquet' TABLESAMPLE (2 ROWS)", 2),
+            ("sample_rows('t.parquet', 1, strata => c)", 3),
+            ("split_rows('t.parquet', 3)", 3),
+        ] {
+            let sql = format!("CREATE TABLE a AS SELECT * FROM {sample}; SELECT count(c) n FROM a");
+            assert_eq!(folder.rows(&sql), format!("n\n{rows}\n"), "{sample}");
+        }
+    }
+
+    #[test]
+    fn a_time_that_a_finer_unit_cannot_reach_is_not_passed_over() {
+        let folder = Folder::with::<&str>([]);
+        folder.rows(
+            "COPY (SELECT arrow_cast(column1, 'Timestamp(µs)') t, 1 n
+                   FROM (VALUES (0), (253402214400000000))) TO 'times/a.parquet';
+             COPY (SELECT arrow_cast(1, 'Timestamp(ns)') t) TO 'times/b.parquet'",
+        );
+        assert!(folder.error("SELECT max(t) FROM 'times'").contains("verflow"));
+        assert_eq!(folder.rows("SELECT count(*) n FROM 'times' WHERE n IS NULL"), "n\n1\n");
     }
 
     #[test]
