@@ -52,6 +52,17 @@ def index_columns(metadata: str | None) -> list[str]:
     return [level for level in _Description(metadata).index if isinstance(level, str)]
 
 
+def index_names(metadata: str | None) -> dict[str, Any]:
+    """The name of each level of the index, by its column."""
+    columns = _Description(metadata).columns
+    return {level: columns.get(level, {}).get("name") for level in index_columns(metadata)}
+
+
+def dtypes(metadata: str | None) -> dict[str, str]:
+    columns = _Description(metadata).columns
+    return {field: str(column.get("numpy_type")) for field, column in columns.items()}
+
+
 def range_labels(metadata: str | None) -> RangeLabels | None:
     """The index, if it is a range that says more than a new frame's would."""
     match _Description(metadata).index:

@@ -123,16 +123,67 @@ def _would_round(column: Any) -> bool:
     return bool(max(map(abs, extremes)) > _LARGEST_EXACT_FLOAT)
 
 
+def _fits(dtype: str, kind: Any) -> bool:
+    """Whether a type that pandas recorded can still hold a column, which may since have changed."""
+    arrow = pyarrow()
+    if not _OWN_TYPES.fullmatch(dtype) or isinstance(kind, arrow.BaseExtensionType):
+        return True
+    if dtype.startswith(("Int", "UInt", "period")):
+        return bool(arrow.types.is_integer(kind))
+    if dtype.startswith("Float"):
+        return bool(arrow.types.is_floating(kind) or arrow.types.is_integer(kind))
+    if dtype == "string":
+        return str(kind) in ("string", "large_string")
+    return str(kind).startswith("bool" if dtype == "boolean" else "struct")
+
+
+def _metadata_in(table: Any) -> str:
+    return str((table.schema.metadata or {}).get(b"pandas", b"").decode())
+
+
+def _described(table: Any, metadata: str) -> Any:
+    return table.replace_schema_metadata({**(table.schema.metadata or {}), b"pandas": metadata})
+
+
+def _series(table: Any, name: str, dtype: str) -> Any:
+    """One column, as this type of pandas."""
+    column = _described(table.select([name]), _metadata.with_types(None, {name: dtype}))
+    return column.to_pandas()[name]
+
+
+def with_periods_as_text(rows: _native.Rows) -> _native.Rows:
+    """A text file has no place for the unit, without which a period is a bare count."""
+    dtypes = _metadata.dtypes(rows.pandas_metadata())
+    periods = [name for name in rows.names() if dtypes.get(name, "").startswith("period[")]
+    if not periods:
+        return rows
+    table = pyarrow().table(rows)
+    for name in periods:
+        text = as_array(_series(table, name, dtypes[name]).astype("string"))
+        table = table.set_column(table.column_names.index(name), name, text)
+    return _native.Rows.of([table])
+
+
 def as_frame(table: Any) -> Any:
-    metadata = table.schema.metadata or {}
-    exact = {
-        field.name: "Int64" if str(field.type) == "int64" else "UInt64"
-        for field, column in zip(table.schema, table.columns, strict=True)
-        if _would_round(column)
-    }
-    if exact:
-        described = _metadata.with_types(metadata.get(b"pandas", b"").decode(), exact)
-        table = table.replace_schema_metadata({**metadata, b"pandas": described})
     # pyarrow cannot give pandas the views of text that Polars and DataFusion nest in lists.
     schema = pyarrow().schema(map(_without_views, table.schema), table.schema.metadata)
-    return (table if schema == table.schema else table.cast(schema)).to_pandas()
+    table = table if schema == table.schema else table.cast(schema)
+    dtypes, changed = _metadata.dtypes(_metadata_in(table)), {}
+    for field, column in zip(table.schema, table.columns, strict=True):
+        dtype = dtypes.get(field.name, "")
+        if _would_round(column) and not dtype.endswith("[pyarrow]"):
+            changed[field.name] = "Int64" if str(field.type) == "int64" else "UInt64"
+        elif not _fits(dtype, field.type):
+            changed[field.name] = "object"
+    if changed:
+        table = _described(table, _metadata.with_types(_metadata_in(table), changed))
+    dtypes |= changed
+    levels = _metadata.index_names(_metadata_in(table))
+    if not any(dtypes.get(level, "").startswith(("period[", "interval[")) for level in levels):
+        return table.to_pandas()
+    # pyarrow restores these types for a column, but not for an index.
+    index = [_series(table, level, dtypes[level]).rename(name) for level, name in levels.items()]
+    rest = _described(
+        table.drop_columns(list(levels)), _metadata.with_index(_metadata_in(table), {})
+    )
+    return rest.to_pandas().set_index(index)

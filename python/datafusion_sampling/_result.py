@@ -3,6 +3,7 @@
 import html
 import itertools
 import os
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 SHOWN_ROWS = 20
 SHOWN_CHARACTERS = 40
+_KEEPS_TYPES = re.compile(r"\.(parquet|pq|arrow)(\.\w+)?$", re.IGNORECASE)
 
 
 def _shortened(cell: str) -> str:
@@ -98,6 +100,8 @@ class Result:
         target, rows = local_path("path", path), self._to_write()
         if not target.lower().endswith(".arrow"):
             rows = rows.without_order()
+        if not _KEEPS_TYPES.search(target):
+            rows = _pandas.with_periods_as_text(rows)
         engine = _native.Engine(None, False)
         engine.register("result", _native.Table.of_rows(rows, cores=1))
         one_core = "SET datafusion.execution.target_partitions = 1"

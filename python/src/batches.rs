@@ -55,7 +55,11 @@ pub fn conformed(batch: RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> 
     }
     let names = |fields: &Fields| fields.iter().map(|field| field.name().clone()).collect();
     let (own_names, wanted_names): (Vec<_>, Vec<_>) = (names(own.fields()), names(schema.fields()));
-    if own_names.len() != wanted_names.len() {
+    let is_moved = |(at, name): (usize, &String)| own.index_of(name).is_ok_and(|own| own != at);
+    let is_unclear = own_names != wanted_names
+        && wanted_names.iter().enumerate().any(is_moved)
+        && !wanted_names.iter().all(|name| own_names.contains(name));
+    if own_names.len() != wanted_names.len() || is_unclear {
         return exec_err!(
             "a batch has the columns {own_names:?}, but its stream has {wanted_names:?}"
         );

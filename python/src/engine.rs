@@ -16,7 +16,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, collect_partitioned};
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_sampling::paths::{Paths, statements, with_checked_scans};
+use datafusion_sampling::paths::{Paths, for_parquet, statements, with_checked_scans};
 use datafusion_sampling::shell::parse_bytes;
 use datafusion_sampling::{check_sql, register_all};
 use pyo3::exceptions::PyRuntimeError;
@@ -53,12 +53,13 @@ impl Session {
         &self,
         sql: &str,
         query: &Query,
+        adapt: fn(LogicalPlan) -> Result<LogicalPlan>,
     ) -> Result<(LogicalPlan, Arc<dyn ExecutionPlan>)> {
         let plan = match &self.registered {
             Some(registered) => registered.plan(&self.ctx, &self.paths, sql, &query.watch).await?,
             None => self.paths.plan(&self.ctx, sql, &query.watch).await?.plan,
         };
-        let plan = query.with_own_streams(plan).await?;
+        let plan = adapt(query.with_own_streams(plan).await?)?;
         // A statement that was interrupted while it was planned ends here, before it has any effect.
         tokio::task::yield_now().await;
         let created = match &plan {
@@ -119,7 +120,7 @@ impl Session {
         check_sql(&self.ctx, sql)?;
         let mut last = None;
         for statement in statements(&self.ctx, sql) {
-            let (plan, physical) = self.start(statement, query).await?;
+            let (plan, physical) = self.start(statement, query, Ok).await?;
             let schema = physical.schema();
             last = Some((plan, schema, collect_partitioned(physical, self.ctx.task_ctx()).await?));
         }
@@ -300,7 +301,7 @@ impl Engine {
         let (names, folders) = parts.into_iter().unzip();
         self.watched(warn, async move |session, query| {
             let write = async {
-                let (_, plan) = session.start(&sql, &query).await?;
+                let (_, plan) = session.start(&sql, &query, for_parquet).await?;
                 let schema = with_pandas_metadata(&without_order(&plan.schema()), pandas_metadata);
                 let splitter = Splitter::new(&schema, names, keeps_column)?;
                 PartFiles { splitter, folders }.write(plan, session.ctx.task_ctx()).await

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Schema};
 use datafusion::catalog::{MemTable, TableProvider};
-use datafusion::common::Result;
+use datafusion::common::{Result, plan_err};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
@@ -52,6 +52,12 @@ fn is_parquet(scan: &FileScanConfig) -> bool {
     scan.file_source.file_type() == "parquet"
 }
 
+/// The units of the periods that pandas recorded. A file holds only counts of them.
+fn period_units(schema: &Schema) -> Vec<&str> {
+    let rests = schema.metadata().get("pandas").map(|json| json.split("\"period[").skip(1));
+    rests.into_iter().flatten().filter_map(|rest| rest.split(']').next()).collect()
+}
+
 impl Stored {
     pub async fn of(ctx: &SessionContext, table: Arc<dyn TableProvider>) -> Result<Self> {
         let (mut schema, mut only_file_bytes) = (table.schema(), None);
@@ -62,10 +68,23 @@ impl Stored {
         {
             let runtime = ctx.runtime_env();
             let store = runtime.object_store(&scan.object_store_url)?;
-            let footer = DFParquetMetadata::new(&*store, &first.object_meta)
-                .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()));
+            let footer_of = |file| {
+                DFParquetMetadata::new(&*store, file)
+                    .with_file_metadata_cache(Some(runtime.cache_manager.get_file_metadata_cache()))
+            };
             // An encrypted footer cannot be read here, and a damaged one fails the query itself.
-            schema = footer.fetch_schema().await.map_or(schema, Arc::new);
+            schema = footer_of(&first.object_meta).fetch_schema().await.map_or(schema, Arc::new);
+            let units = period_units(&schema);
+            for other in if units.is_empty() { &[] } else { others } {
+                let own = footer_of(&other.object_meta).fetch_schema().await?;
+                let own = period_units(&own);
+                if !own.is_empty() && own != units {
+                    let [first, other] = [first, other].map(|file| &file.object_meta.location);
+                    return plan_err!(
+                        "{first} has periods of {units:?}, but {other} of {own:?}. Read them apart"
+                    );
+                }
+            }
             only_file_bytes = others.is_empty().then_some(first.object_meta.size);
         }
         let pandas = schema.metadata().get("pandas").map(|json| json.as_str().into());

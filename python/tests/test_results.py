@@ -195,3 +195,53 @@ def test_a_later_or_damaged_pickle_is_refused(events):
     state = (drawn := dfs.sample(events, 9)).__getstate__()
     with pytest.raises(dfs.SamplingError, match="damaged"):
         drawn.__setstate__({**state, "rows": state["rows"][:-99]})
+
+
+@pytest.mark.parametrize("name", ["run[1].csv", "out[1]/a.csv", "what?.parquet"])
+def test_a_target_is_no_glob(tmp_path, name):
+    dfs.sql("SELECT 1 AS a").write(tmp_path / name)
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == [tmp_path / name]
+
+
+def test_the_categories_of_polars_are_written(tmp_path):
+    frame = pl.DataFrame({"c": pl.Series(list("abc"), dtype=pl.Categorical)})
+    dfs.sample(frame, 3).write(tmp_path / "a.parquet")
+    for path in [tmp_path / "a.parquet", dfs.split(frame, 1, to=tmp_path / "out")[1]]:
+        assert sorted(pq.read_table(path)["c"].to_pylist()) == list("abc")
+
+
+def test_sql_stores_ordered_categories_and_claims_no_false_order(tmp_path):
+    sizes = pd.Categorical(["m", "l", "s"], categories=["s", "m", "l"], ordered=True)
+    pd.DataFrame({"c": sizes}).to_parquet(tmp_path / "a.parquet")
+    session, drawn = dfs.Session(), f"SELECT * FROM '{tmp_path}/a.parquet' TABLESAMPLE (9 ROWS)"
+    stored = session.sql(f"CREATE TABLE t AS {drawn}; SELECT * FROM t").to_pandas()
+    assert stored["c"].dtype == sizes.dtype
+    session.sql(f"COPY ({drawn}) TO '{tmp_path}/b.parquet'")
+    assert not pq.read_schema(tmp_path / "b.parquet").field("c").type.ordered
+
+
+def test_a_period_never_becomes_a_count(tmp_path):
+    months = pd.period_range("2020-01", periods=2, freq="M", name="at")
+    for index in [months, pd.interval_range(0, 2), pd.MultiIndex.from_arrays([months, [5, 6]])]:
+        frame = pd.DataFrame({"n": [1, 2]}, index=index)
+        frame.to_parquet(tmp_path / "a.parquet")
+        assert_frame_equal(dfs.sample(tmp_path / "a.parquet", 2).to_pandas().sort_index(), frame)
+    months.to_frame(index=False).to_parquet(tmp_path / "a.parquet")
+    for source in [months.to_frame(index=False), tmp_path / "a.parquet"]:
+        dfs.sample(source, 2).write(tmp_path / "a.csv")
+        assert sorted((tmp_path / "a.csv").read_text().split()) == ["2020-01", "2020-02", "at"]
+    months.asfreq("D").to_frame(index=False).to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(dfs.SamplingError, match="has periods of"):
+        dfs.sample(tmp_path / "*.parquet", 2)
+
+
+def test_a_recorded_type_that_no_longer_fits_is_dropped():
+    table = pa.table(pd.DataFrame({"k": pd.array([1, 2], "Int64")}))
+    halves = table.set_column(0, "k", pa.array([0.5, 1.5]))
+    assert sorted(dfs.sample(halves, 2).to_pandas()["k"]) == [0.5, 1.5]
+
+
+def test_a_batch_with_a_known_name_in_another_place_is_refused():
+    batches = [pa.record_batch({"a": [1], "b": [2]}), pa.record_batch({"b": [20], "z": [10]})]
+    with pytest.raises(dfs.SamplingError, match="a batch has the columns"):
+        dfs.sample(pa.RecordBatchReader.from_batches(batches[0].schema, batches), 2)

@@ -1,11 +1,16 @@
 //! Lets `COPY` write whatever a path can read, by the extension of its target.
 
+use std::sync::Arc;
+
+use datafusion::common::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::tokenizer::Token;
+use url::Url;
 
 use super::files::with_home;
 use super::format::extension_of;
+use super::parquet_types::for_parquet;
 use crate::syntax::tokens::Tokens;
 
 /// The format that a target's extension asks for.
@@ -65,18 +70,32 @@ impl CopyFormat {
     }
 }
 
-/// Gives a `COPY` the options of its `format` that it does not set itself, and reads `~` in its target.
-pub fn complete(plan: &mut LogicalPlan, format: Option<&CopyFormat>) {
+/// DataFusion would take `run[1].csv` for a glob, and write to another name in the folder above it.
+fn literal_target(target: String) -> String {
+    if target.contains("://") || !target.contains(['*', '?', '[']) {
+        return target;
+    }
+    let url = std::path::absolute(&target).ok().and_then(|path| match target.ends_with('/') {
+        true => Url::from_directory_path(path).ok(),
+        false => Url::from_file_path(path).ok(),
+    });
+    url.map_or(target, String::from)
+}
+
+/// Gives a `COPY` the options of its `format` that it does not set itself, and types that it can write.
+pub fn complete(plan: &mut LogicalPlan, format: Option<&CopyFormat>) -> Result<()> {
     match plan {
         LogicalPlan::Copy(copy) => {
-            copy.output_url = with_home(&copy.output_url);
+            copy.output_url = literal_target(with_home(&copy.output_url));
             for (key, value) in format.iter().flat_map(|format| &format.options) {
                 copy.options.entry((*key).into()).or_insert_with(|| (*value).into());
             }
+            if copy.file_type.get_ext() == "parquet" {
+                copy.input = Arc::new(for_parquet(LogicalPlan::clone(&copy.input))?);
+            }
+            Ok(())
         }
-        LogicalPlan::Analyze(analyze) => {
-            complete(std::sync::Arc::make_mut(&mut analyze.input), format)
-        }
-        _ => {}
+        LogicalPlan::Analyze(analyze) => complete(Arc::make_mut(&mut analyze.input), format),
+        _ => Ok(()),
     }
 }

@@ -18,6 +18,7 @@ mod lookup;
 mod message;
 mod names;
 mod parquet_columns;
+mod parquet_types;
 mod passes;
 mod read_csv;
 mod scratch;
@@ -44,6 +45,7 @@ use self::copy_format::CopyFormat;
 use self::files::{Files, no_file};
 use self::lookup::Lookup;
 pub use self::message::plain;
+pub use self::parquet_types::for_parquet;
 pub use self::passes::{may_read_again, seeded_by_order};
 #[cfg(all(test, feature = "cli"))]
 pub(crate) use self::read_csv::READ_CSV;
@@ -95,7 +97,7 @@ impl Paths {
         let spelled_out = format.as_ref().and_then(|format| format.spelled_out(&tokens));
         let mut planned =
             self.plan_as_spelled(ctx, spelled_out.as_deref().unwrap_or(sql), watch).await?;
-        copy_format::complete(&mut planned.plan, format.as_ref());
+        copy_format::complete(&mut planned.plan, format.as_ref())?;
         fresh_splits::warn_of_lone_parts(&planned.plan, &tokens, watch);
         Ok(planned)
     }

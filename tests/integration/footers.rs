@@ -336,7 +336,7 @@ mod in_the_shell {
                    FROM (VALUES (0), (253402214400000000))) TO 'times/a.parquet';
              COPY (SELECT arrow_cast(1, 'Timestamp(ns)') t) TO 'times/b.parquet'",
         );
-        assert!(folder.error("SELECT max(t) FROM 'times'").contains("verflow"));
+        assert!(folder.error("SELECT max(t) FROM 'times'").contains("exceeds"));
         assert_eq!(folder.rows("SELECT count(*) n FROM 'times' WHERE n IS NULL"), "n\n1\n");
     }
 

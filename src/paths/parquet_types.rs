@@ -1,0 +1,50 @@
+//! Gives rows the types that the Parquet writer stores rightly.
+//!
+//! It makes dictionaries of its own, in the order of the rows, and would still mark them as ordered.
+//! And it panics on a dictionary of views, which is what Polars' categories are.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::common::{Column, Result};
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, cast};
+
+fn writable_field(field: &FieldRef) -> FieldRef {
+    Arc::new(field.as_ref().clone().with_data_type(writable_type(field.data_type())))
+}
+
+fn writable_type(data_type: &DataType) -> DataType {
+    use DataType::*;
+    match data_type {
+        Dictionary(keys, values) if **values == Utf8View => Dictionary(keys.clone(), Utf8.into()),
+        Dictionary(keys, values) if **values == BinaryView => {
+            Dictionary(keys.clone(), Binary.into())
+        }
+        List(item) => List(writable_field(item)),
+        LargeList(item) => LargeList(writable_field(item)),
+        FixedSizeList(item, width) => FixedSizeList(writable_field(item), *width),
+        Map(entries, is_sorted) => Map(writable_field(entries), *is_sorted),
+        Struct(fields) => Struct(fields.iter().map(writable_field).collect()),
+        other => other.clone(),
+    }
+}
+
+/// The same rows, with a cast on each column that needs one. A cast drops the mark of order.
+pub fn for_parquet(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let needs_cast = |field: &FieldRef| {
+        field.dict_is_ordered() == Some(true)
+            || writable_type(field.data_type()) != *field.data_type()
+    };
+    if !plan.schema().fields().iter().any(needs_cast) {
+        return Ok(plan);
+    }
+    let columns = plan.schema().iter().map(|(table, field)| {
+        let column = Expr::Column(Column::new(table.cloned(), field.name()));
+        match needs_cast(field) {
+            true => cast(column, writable_type(field.data_type()))
+                .alias_qualified(table.cloned(), field.name()),
+            false => column,
+        }
+    });
+    Projection::try_new(columns.collect(), Arc::new(plan)).map(LogicalPlan::Projection)
+}
