@@ -44,6 +44,12 @@ mod _native {
 
     #[pymodule_init]
     fn init(module: &Bound<PyModule>) -> PyResult<()> {
+        // Windows has no fork.
+        if let Ok(register) = module.py().import("os")?.getattr("register_at_fork") {
+            let before = wrap_pyfunction!(crate::runtime::before_fork, module)?;
+            let hooks = pyo3::types::IntoPyDict::into_py_dict([("before", before)], module.py())?;
+            register.call((), Some(&hooks))?;
+        }
         let before_exit = wrap_pyfunction!(crate::runtime::before_exit, module)?;
         module.py().import("atexit")?.call_method1("register", (before_exit,)).map(drop)
     }

@@ -2,7 +2,7 @@
 
 use std::panic::AssertUnwindSafe;
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use datafusion_sampling::process::PerProcess;
@@ -19,10 +19,12 @@ const STACK_BYTES: usize = 64 << 20;
 const SIGNAL_CHECKS: Duration = Duration::from_millis(50);
 /// How long an exit waits for a source to finish its batch, and then for it to be interrupted.
 const EXIT_WAITS: [Duration; 2] = [Duration::from_secs(1); 2];
+/// How long a fork waits for the last call's work to wind down.
+const FORK_WAIT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 struct Threads {
-    runtime: OnceLock<std::io::Result<Runtime>>,
+    runtime: Mutex<Option<Arc<Runtime>>>,
     /// Each thread of [`run`] holds a copy.
     running: Arc<()>,
 }
@@ -33,10 +35,23 @@ impl Threads {
         THREADS.get_or_init(Self::default)
     }
 
+    fn slot(&self) -> MutexGuard<'_, Option<Arc<Runtime>>> {
+        self.runtime.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn runtime(&self) -> std::io::Result<Arc<Runtime>> {
+        let mut slot = self.slot();
+        if let Some(runtime) = &*slot {
+            return Ok(Arc::clone(runtime));
+        }
+        let runtime =
+            Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
+        Ok(Arc::clone(slot.insert(Arc::new(runtime?))))
+    }
+
     fn are_busy(&self) -> bool {
-        let runtime = self.runtime.get().and_then(|runtime| runtime.as_ref().ok());
         Arc::strong_count(&self.running) > 1
-            || runtime.is_some_and(|runtime| runtime.metrics().num_alive_tasks() > 0)
+            || self.slot().as_ref().is_some_and(|runtime| runtime.metrics().num_alive_tasks() > 0)
     }
 }
 
@@ -46,9 +61,8 @@ pub fn run<T: Send + 'static>(
     work: impl Future<Output = T> + Send + 'static,
 ) -> PyResult<T> {
     let threads = Threads::of_this_process();
-    let start = || Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
-    let runtime = threads.runtime.get_or_init(start).as_ref();
-    let runtime = runtime
+    let runtime = threads
+        .runtime()
         .map_err(|cause| PyRuntimeError::new_err(format!("cannot start a thread: {cause}")))?;
     let ((finish, finished), (_is_wanted, is_unwanted)) =
         (channel(), tokio::sync::oneshot::channel::<()>());
@@ -61,6 +75,7 @@ pub fn run<T: Send + 'static>(
                 result = AssertUnwindSafe(work).catch_unwind() => drop(finish.send(result)),
             }
         });
+        drop(runtime);
         drop(running);
     };
     std::thread::Builder::new().stack_size(STACK_BYTES).spawn(in_thread)?;
@@ -96,4 +111,24 @@ pub fn before_exit(py: Python) {
             py.detach(|| std::thread::sleep(Duration::from_millis(5)));
         }
     }
+}
+
+/// Ends the idle threads, which the next call starts again.
+///
+/// They wait in a table that all of `parking_lot`'s locks share. A child would have their entries but
+/// not their memory, and would now and then lose a wake-up and hang.
+#[pyfunction]
+pub fn before_fork(py: Python) {
+    let (threads, start) = (Threads::of_this_process(), Instant::now());
+    py.detach(|| {
+        while threads.are_busy() && !has_calls() && start.elapsed() < FORK_WAIT {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        if !threads.are_busy() {
+            let runtime = threads.slot().take();
+            if let Some(runtime) = runtime.and_then(Arc::into_inner) {
+                runtime.shutdown_timeout(FORK_WAIT);
+            }
+        }
+    });
 }

@@ -22,6 +22,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 
+use crate::functions::identity::Identity;
 use crate::functions::{aggregate_functions, scalar_functions};
 use crate::options::SamplingOptions;
 use crate::parquet::checked_scan::with_checked_scans;
@@ -80,9 +81,9 @@ pub fn function_registry(inner: Option<&BallistaFunctionRegistry>) -> BallistaFu
     registry.aggregate_functions.extend(
         aggregate_functions().into_iter().map(|function| (function.name().into(), function)),
     );
-    registry
-        .scalar_functions
-        .extend(scalar_functions().into_iter().map(|function| (function.name().into(), function)));
+    // Ballista writes some expressions with a codec of its own, which leaves a function only its name.
+    let scalars = scalar_functions().into_iter().chain([Identity::udf()]);
+    registry.scalar_functions.extend(scalars.map(|function| (function.name().into(), function)));
     registry
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::{Column, Result};
-use datafusion::logical_expr::{Expr, LogicalPlan, Projection, cast};
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, cast, when};
 
 fn writable_field(field: &FieldRef) -> FieldRef {
     Arc::new(field.as_ref().clone().with_data_type(writable_type(field.data_type())))
@@ -29,22 +29,24 @@ fn writable_type(data_type: &DataType) -> DataType {
     }
 }
 
-/// The same rows, with a cast on each column that needs one. A cast drops the mark of order.
+/// The same rows. A plan that needs no change is returned as it is.
 pub fn for_parquet(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let needs_cast = |field: &FieldRef| {
-        field.dict_is_ordered() == Some(true)
-            || writable_type(field.data_type()) != *field.data_type()
-    };
-    if !plan.schema().fields().iter().any(needs_cast) {
+    let is_ordered = |field: &FieldRef| field.dict_is_ordered() == Some(true);
+    let needs_cast = |field: &FieldRef| writable_type(field.data_type()) != *field.data_type();
+    if !plan.schema().fields().iter().any(|field| is_ordered(field) || needs_cast(field)) {
         return Ok(plan);
     }
     let columns = plan.schema().iter().map(|(table, field)| {
-        let column = Expr::Column(Column::new(table.cloned(), field.name()));
-        match needs_cast(field) {
-            true => cast(column, writable_type(field.data_type()))
-                .alias_qualified(table.cloned(), field.name()),
-            false => column,
+        let mut column = Expr::Column(Column::new(table.cloned(), field.name()));
+        if needs_cast(field) {
+            column = cast(column, writable_type(field.data_type()));
         }
+        // A cast keeps the mark of order, and a `CASE` does not.
+        if is_ordered(field) {
+            column = when(column.clone().is_not_null(), column).end()?;
+        }
+        Ok(column.alias_qualified(table.cloned(), field.name()))
     });
-    Projection::try_new(columns.collect(), Arc::new(plan)).map(LogicalPlan::Projection)
+    Projection::try_new(columns.collect::<Result<_>>()?, Arc::new(plan))
+        .map(LogicalPlan::Projection)
 }

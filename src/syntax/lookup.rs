@@ -23,6 +23,8 @@ pub fn wait_for<T: Send + 'static>(
     let runtime = RUNTIME.get_or_init(|| {
         Builder::new_multi_thread()
             .worker_threads(1)
+            // An idle thread waits in a table of locks that a forked child could not use safely.
+            .thread_keep_alive(std::time::Duration::ZERO)
             .thread_name("sample-rows-lookup")
             .enable_all()
             .build()
