@@ -175,7 +175,11 @@ async fn a_query_over_a_sample_is_that_query_over_its_rows() {
         let outer = ORDERS.iter().fold(outer, |outer, order| {
             outer.replace(&format!("{order} OFFSET"), &format!("{order} LIMIT 9999 OFFSET"))
         });
-        if try_rows(ctx, &source).await.is_err() {
+        // DataFusion optimizes a stored query twice, which fails on some structs with no sample too.
+        let plain = format!(
+            "CREATE OR REPLACE TABLE stored AS SELECT k % 5 k, max(v) v FROM {source} a GROUP BY a.k % 5"
+        );
+        if try_rows(ctx, &source).await.is_err() || try_rows(ctx, &plain).await.is_err() {
             continue;
         }
         query(ctx, &format!("CREATE OR REPLACE TABLE stored AS SELECT * FROM {sample}")).await;

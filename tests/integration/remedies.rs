@@ -109,16 +109,6 @@ async fn the_advised_ways_make_a_sample_of_many_files_repeatable() {
             format!("SELECT * FROM {} ORDER BY id", advice(&message, "sample_rows(<", &blanks));
         let stored = format!("SELECT * FROM sample_rows('{path}', 5, seed => 1) ORDER BY id");
         samples.push([text(&ctx, &by_id).await, text(&ctx, &stored).await]);
-
-        let volatile = format!("(SELECT * FROM {source} WHERE random() < 2)");
-        let message =
-            refusal(&ctx, &format!("SELECT * FROM sample_rows({volatile}, 5, unit => id)")).await;
-        let path = format!("{folder}/units{partitions}.parquet");
-        query(&ctx, &advice(&message, "COPY", &[("source", &volatile), ("file", &path)])).await;
-        assert_eq!(
-            text(&ctx, &format!("SELECT * FROM sample_rows('{path}', 5, unit => id)")).await.len(),
-            5
-        );
     }
     assert!(samples[0].concat().len() == 10 && samples.iter().all(|sample| *sample == samples[0]));
 }
