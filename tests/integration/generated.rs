@@ -179,7 +179,7 @@ async fn a_query_over_a_sample_is_that_query_over_its_rows() {
         let plain = format!(
             "CREATE OR REPLACE TABLE stored AS SELECT k % 5 k, max(v) v FROM {source} a GROUP BY a.k % 5"
         );
-        if try_rows(ctx, &source).await.is_err() || try_rows(ctx, &plain).await.is_err() {
+        if try_rows(ctx, &source).await.is_err() || ctx.sql(&plain).await.is_err() {
             continue;
         }
         query(ctx, &format!("CREATE OR REPLACE TABLE stored AS SELECT * FROM {sample}")).await;
