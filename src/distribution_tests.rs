@@ -164,7 +164,7 @@ fn plain_accumulators_in_any_merge_order() {
     }
 }
 
-/// Many groups take their later rows by counting, and must merge with their earlier ones.
+/// With many groups, later rows go through `Counted`, and must merge with the earlier ones.
 #[test]
 fn counting_keeps_the_distribution() {
     const GROUPS: usize = 20_000;
@@ -180,7 +180,8 @@ fn counting_keeps_the_distribution() {
     assert_fits("counted", &draws(&[1.0; 8], 2, false), lists(&samples));
 }
 
-/// Long enough to skip. Rows fall into five stretches, and a NULL stands in every seventh.
+/// The input is long enough for geometric skips. Its rows form five runs, and every seventh is
+/// NULL.
 #[test]
 fn skipping_keeps_the_distribution() {
     const STRETCH: i64 = 700;

@@ -11,7 +11,8 @@ use arrow::datatypes::{DataType, FieldRef, Fields, SchemaRef};
 use datafusion::common::scalar::copy_array_data;
 use datafusion::common::{Result, exec_err};
 
-/// A frame is often one huge batch, which would use one core and could not be interrupted.
+/// The most rows in a batch that a query is given. A frame is often one huge batch, which would use
+/// one core and could not be interrupted.
 pub const BATCH_ROWS: usize = 1 << 15;
 
 /// `batch` in slices of at most `rows` rows.

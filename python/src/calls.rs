@@ -1,7 +1,7 @@
 //! The threads that may run Python code from inside this library.
 //!
-//! An interpreter that is shutting down ends such a thread by unwinding it, and that aborts the
-//! process. So they are counted, and told to stop before the shutdown begins.
+//! An interpreter that is shutting down ends such a thread by unwinding it, which aborts the
+//! process. These threads are therefore tracked, and told to stop before the shutdown begins.
 
 use std::cell::OnceCell;
 use std::ffi::{c_long, c_ulong};
@@ -28,11 +28,11 @@ fn calls() -> &'static Calls {
     CALLS.get_or_init(Calls::default)
 }
 
-/// Until it is dropped, the interpreter's exit waits for this thread.
+/// A guard for a thread that may run Python code. The interpreter's exit waits until it is dropped.
 pub struct Call(c_ulong);
 
 impl Call {
-    /// `None` if the interpreter is gone.
+    /// Registers this thread. Returns `None` if the interpreter is gone.
     pub fn begin() -> Option<Self> {
         thread_local!(static THREAD: OnceCell<Option<c_ulong>> = const { OnceCell::new() });
         let ask = |py: Python| py.import("_thread")?.call_method0("get_ident")?.extract();
@@ -59,7 +59,8 @@ pub fn check_exit() -> PyResult<()> {
     }
 }
 
-/// The body of a function that Python calls. It cannot panic, nor outlast the interpreter.
+/// Runs the body of a function that Python calls. A panic becomes an exception, and the
+/// interpreter's exit waits for the body to end.
 pub fn guarded<T>(py: Python, work: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
     let _call = Call::begin();
     check_exit()?;

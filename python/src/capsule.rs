@@ -15,7 +15,7 @@ use crate::errors::SamplingError;
 
 const NAME: &CStr = c"arrow_array_stream";
 
-/// The batches of another library's stream.
+/// A reader of the batches of another library's Arrow stream.
 ///
 /// Arrow's own reader applies the offset of a sliced struct twice to a struct inside it, and panics
 /// on an error that has no message.
@@ -122,7 +122,7 @@ impl Imported {
 /// Takes over the stream that an object's `__arrow_c_stream__` gives.
 pub fn import(source: &Bound<PyAny>) -> PyResult<Imported> {
     let export = source.getattr("__arrow_c_stream__")?;
-    // Early versions of Polars and DataFusion give that argument no default.
+    // Early versions of Polars and DataFusion give `requested_schema` no default.
     let capsule = export.call0().or_else(|error| {
         let lacks_argument = error.to_string().contains("argument: 'requested_schema'");
         if lacks_argument { export.call1((source.py().None(),)) } else { Err(error) }

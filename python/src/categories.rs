@@ -25,7 +25,7 @@ pub enum Categories {
     Unknown,
 }
 
-/// Finds values in a dictionary.
+/// A hash index from a dictionary's values to their keys.
 struct Lookup {
     dictionary: ArrayRef,
     converter: RowConverter,
@@ -40,13 +40,14 @@ impl Lookup {
         Ok(Self { dictionary: Arc::clone(dictionary), converter, keys })
     }
 
-    /// NULL for a value that is missing.
+    /// The key of each of `values`, or NULL for one that the dictionary lacks.
     fn keys_of(&self, values: &ArrayRef) -> Result<UInt64Array> {
         let rows = self.converter.convert_columns(&[cast(values, self.dictionary.data_type())?])?;
         Ok(rows.iter().map(|row| self.keys.get(row.data()).copied()).collect())
     }
 
-    /// `column` with this dictionary, unless that lacks one of its values or outgrows its keys.
+    /// `column` encoded with this dictionary. `None` if the dictionary lacks one of the column's
+    /// values, or is too large for the column's key type.
     fn encode(&self, column: &ArrayRef) -> Result<Option<ArrayRef>> {
         let own = column.as_any_dictionary();
         if is_same(own.values(), &self.dictionary) {
@@ -71,7 +72,8 @@ fn is_subsequence(part: &ArrayRef, whole: &ArrayRef) -> Result<bool> {
     Ok(keys.null_count() == 0 && keys.values().is_sorted())
 }
 
-/// A sample puts NULL among a dictionary's values, where pandas and pyarrow refuse it.
+/// Takes NULL out of a dictionary's values. A sample puts it there, and pandas and pyarrow refuse
+/// it.
 fn without_null_category(column: &ArrayRef) -> Result<ArrayRef> {
     let values = column.as_any_dictionary_opt().map(|dictionary| dictionary.values());
     let Some(values) = values.filter(|values| values.null_count() > 0) else {
@@ -82,7 +84,7 @@ fn without_null_category(column: &ArrayRef) -> Result<ArrayRef> {
 }
 
 impl Categories {
-    /// Those of one dictionary column.
+    /// The categories of one dictionary column.
     pub fn of(column: &dyn Array) -> Self {
         let dictionary = column.as_any_dictionary_opt();
         dictionary.map_or(Self::Unknown, |column| Self::Known(Arc::clone(column.values())))
@@ -134,7 +136,7 @@ impl SeenCategories {
 
 /// Whether a column's dictionary is part of its type, rather than just a way to store it.
 pub fn has_categories(field: &Field, is_from_pandas: bool) -> bool {
-    // Early versions of Polars mark an enum only so.
+    // Early versions of Polars mark an enum only with this metadata.
     let is_enum = field.metadata().contains_key("POLARS.CATEGORICAL_TYPE");
     field.dict_is_ordered().is_some_and(|is_ordered| is_ordered || is_enum || is_from_pandas)
 }

@@ -41,7 +41,7 @@ use crate::table::Table;
 struct Session {
     ctx: SessionContext,
     paths: Paths,
-    /// `None` in a session of one call, whose files have just been looked at.
+    /// `None` in a session that serves one call, since its files have only just been listed.
     registered: Option<Registered>,
     /// Whether a table's buffers may be Python's, which can change them after a query.
     borrows_memory: AtomicBool,
@@ -76,7 +76,8 @@ impl Session {
         Ok((plan, physical))
     }
 
-    /// Frees the rows of a query from its sources' memory, and gives them those sources' categories.
+    /// Copies a query's rows out of memory that Python owns, and gives their columns the categories
+    /// of their sources.
     fn finish(
         &self,
         schema: &Schema,
@@ -95,7 +96,7 @@ impl Session {
         })
     }
 
-    /// Does for the table of `CREATE TABLE ... AS` what is done for a result.
+    /// Applies [`Self::finish`] to the table that `CREATE TABLE ... AS` made.
     async fn finish_table(&self, create: &CreateMemoryTable) -> Result<()> {
         let table = self.ctx.table_provider(create.name.clone()).await?;
         let Some(memory) = table.downcast_ref::<MemTable>() else { return Ok(()) };
@@ -152,7 +153,7 @@ impl Session {
 /// For a result's column: its name in its table, and that table's metadata for pandas.
 type PandasOrigin<'py> = Option<(String, Bound<'py, PyString>)>;
 
-/// A session, for the process that made it.
+/// The native part of Python's `Session`. Only the process that made it may use it.
 #[pyclass(frozen)]
 pub struct Engine {
     session: ManuallyDrop<Option<Arc<Session>>>,
@@ -160,7 +161,7 @@ pub struct Engine {
 }
 
 impl Drop for Engine {
-    /// A forked child must leave its parent's temporary files alone.
+    /// Leaks the session in a forked child, which must not delete its parent's temporary files.
     fn drop(&mut self) {
         if self.process == std::process::id() {
             self.session.take();
@@ -199,7 +200,7 @@ impl Engine {
 
 #[pymethods]
 impl Engine {
-    /// One that `lasts` looks at its paths again for each query, since their files may change.
+    /// A session that `lasts` lists its paths again for each query, since their files may change.
     #[new]
     fn new(memory_limit: Option<&str>, lasts: bool) -> PyResult<Self> {
         let mut runtime = RuntimeEnvBuilder::new();
@@ -233,7 +234,8 @@ impl Engine {
         })
     }
 
-    /// With `csv_options`, which is the SQL after the first argument of `read_csv`, that reads them.
+    /// One table of the files at `paths`. With `csv_options`, which is the SQL after the first
+    /// argument of `read_csv`, the files are read by that function.
     fn table_of(
         &self,
         paths: Vec<String>,

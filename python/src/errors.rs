@@ -31,7 +31,7 @@ pub fn raised(error: impl Into<DataFusionError>) -> PyErr {
     with_message(&error, plain(&error))
 }
 
-/// What a caught panic is raised as. PyO3's own exception would pass `except Exception`.
+/// The exception for a caught panic. PyO3's own would not be caught by `except Exception`.
 pub fn panicked(panic: Box<dyn Any + Send>) -> PyErr {
     let text = panic.downcast_ref::<String>().map(String::as_str);
     unexpected(text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no cause is known"))

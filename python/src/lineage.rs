@@ -17,7 +17,7 @@ use crate::stored::Stored;
 #[derive(Default)]
 pub struct Origin {
     pub categories: Categories,
-    /// Whether those have an order. A projection drops that mark.
+    /// Whether the categories are ordered. A projection drops that mark.
     pub is_ordered: bool,
     /// The column's name in its table, and that table's pandas metadata.
     pub pandas: Option<(String, Arc<str>)>,
@@ -25,7 +25,8 @@ pub struct Origin {
 
 type TableColumn = (Arc<dyn TableProvider>, usize);
 
-/// Trying `likely` first keeps a wide table from costing the square of its columns.
+/// The index of `column`. Trying `likely` first keeps the time for a wide table from being
+/// quadratic in its columns.
 fn index_in(schema: &DFSchema, column: &Column, likely: usize) -> Option<usize> {
     if likely < schema.fields().len() && Column::from(schema.qualified_field(likely)) == *column {
         return Some(likely);
@@ -33,7 +34,8 @@ fn index_in(schema: &DFSchema, column: &Column, likely: usize) -> Option<usize> 
     schema.maybe_index_of_column(column)
 }
 
-/// The columns that one of `plan` passes on unchanged: one, or more under a union.
+/// The table columns whose values `plan` passes on unchanged as its column `index`. There is one,
+/// or several under a union.
 fn trace(plan: &LogicalPlan, index: usize) -> Option<Vec<TableColumn>> {
     let (qualifier, field) = plan.schema().qualified_field(index);
     let in_inputs = |column: &Column| {

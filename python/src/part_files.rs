@@ -41,10 +41,10 @@ impl Write for Appender {
     }
 }
 
-/// Where the parts go.
+/// A writer of a split's parts, each to a folder of Parquet files.
 pub struct PartFiles {
     pub splitter: Splitter,
-    /// One for each part. They exist, and are empty.
+    /// One folder for each part. They exist, and are empty.
     pub folders: Vec<PathBuf>,
 }
 

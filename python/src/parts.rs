@@ -10,7 +10,7 @@ use datafusion::common::{Result, exec_datafusion_err};
 
 use crate::batches::batch_of;
 
-/// Splits batches by their last column, which names each row's part.
+/// A splitter of batches by their last column, which names each row's part.
 pub struct Splitter {
     /// The columns of a part.
     pub schema: SchemaRef,

@@ -15,7 +15,7 @@ use pyo3::prelude::*;
 use crate::scans::{change_scans, tables_in};
 use crate::stream::{Stream, StreamTable};
 
-/// What the thread that runs a call shares with the one that waits for it.
+/// The state of one call of the engine, shared by the thread that runs it and the one that waits.
 #[derive(Default)]
 pub struct Query {
     pub watch: Arc<Watch>,
@@ -33,8 +33,9 @@ fn streams_in(plan: &LogicalPlan) -> Result<Vec<Arc<Stream>>> {
 }
 
 impl Query {
-    /// Gives a plan its own read of each stream. Two streams may share a connection, on which opening
-    /// one ends the other, so they are copied one after the other then too.
+    /// Gives a plan its own read of each stream. A stream that may be read twice is first copied to
+    /// a file. So is every stream of a plan that has several, because two may share a connection on
+    /// which opening one ends the other.
     pub async fn with_own_streams(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let scans = streams_in(&plan)?;
         let runs_later =
@@ -72,7 +73,8 @@ impl Query {
         self.is_over.store(true, Ordering::SeqCst);
     }
 
-    /// Warns of each source that a seed may not repeat on.
+    /// Warns of each source whose order may change between runs, so that a seed would not give the
+    /// same rows.
     pub fn check_orders(&self, py: Python) -> PyResult<()> {
         let streams = std::mem::take(&mut *self.seeded.lock());
         let mut checks = streams.iter().filter_map(|stream| stream.check_order.as_ref());

@@ -9,7 +9,7 @@ use datafusion::common::{Result, exec_err};
 
 use crate::batches::{batch_of, slices};
 
-/// Few enough that even a batch of pictures fits 32-bit offsets.
+/// The rows taken at once: few enough that even a batch of images fits 32-bit offsets.
 const TAKEN_ROWS: usize = 1 << 9;
 
 /// The columns of `left` and then those of `right`, cut wherever either is. Nothing is copied.

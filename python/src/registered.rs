@@ -15,12 +15,12 @@ use parking_lot::Mutex;
 
 use crate::scans::{change_scans, replace, tables_in};
 
-/// Where a table's files are, and how to read them.
+/// The location of a table's files, and the options to read them with.
 pub struct Location {
     paths: Vec<String>,
-    /// The SQL of `read_csv` that follows the paths, if that is to read them.
+    /// The SQL of `read_csv` that follows the paths, if that function is to read them.
     csv_options: Option<String>,
-    /// What relative paths were relative to.
+    /// The working folder at the time when the paths were given.
     folder: Option<PathBuf>,
 }
 
@@ -69,7 +69,7 @@ impl Location {
 #[derive(Clone)]
 struct Entry {
     name: String,
-    /// A view may hold it after the name has gone to another table.
+    /// A view may still hold the table after its name has been given to another.
     table: Weak<dyn TableProvider>,
     location: Arc<Location>,
 }
@@ -134,7 +134,8 @@ impl Registered {
         // A table that the statement names needs its new columns before the statement is planned.
         for entry in entries.iter().filter(|entry| mentions(sql, &entry.name)) {
             let name = TableReference::bare(entry.name.as_str());
-            // The word may mean something else, so an error counts only if the table is scanned.
+            // The word may not mean this table, so an error is reported only below, if the table is
+            // scanned.
             if let Ok(old) = ctx.table_provider(name.clone()).await
                 && entry.is(&old)
                 && let Ok(new) = opened.open(entry, ctx, paths, watch).await
@@ -152,7 +153,7 @@ impl Registered {
         for table in tables_in(&plan)? {
             if let Some(entry) = entries.iter().find(|entry| entry.is(&table)) {
                 let new = opened.open(entry, ctx, paths, watch).await?;
-                // The statement may be a view's, which keeps this table for later queries.
+                // The statement may create a view, which keeps this table for later queries.
                 self.add(&entry.name, &new, &entry.location);
                 fresh.push((entry, new));
             }

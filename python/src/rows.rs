@@ -20,14 +20,14 @@ use crate::errors::{SamplingError, raised};
 use crate::parts::Splitter;
 use crate::rearrange::{side_by_side, take};
 
-/// Batches with their schema, which also stands when there are none.
+/// Record batches in memory. The schema is kept apart, since there may be no batches.
 #[pyclass(frozen)]
 pub struct Rows {
     pub schema: SchemaRef,
     pub batches: Vec<RecordBatch>,
 }
 
-/// Runs `work` while other Python threads do.
+/// Runs `work` without the interpreter's lock, so that other Python threads can run.
 pub fn detached<T: Send>(py: Python, work: impl FnOnce() -> Result<T> + Send) -> PyResult<T> {
     guarded(py, || py.detach(work).map_err(raised))
 }

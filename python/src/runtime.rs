@@ -113,10 +113,10 @@ pub fn before_exit(py: Python) {
     }
 }
 
-/// Ends the idle threads, which the next call starts again.
+/// Ends the idle threads before a fork. The next call starts them again.
 ///
-/// They wait in a table that all of `parking_lot`'s locks share. A child would have their entries but
-/// not their memory, and would now and then lose a wake-up and hang.
+/// Idle threads wait in a table that all of `parking_lot`'s locks share. A child would inherit
+/// their entries but not the threads, and would now and then lose a wake-up and hang.
 #[pyfunction]
 pub fn before_fork(py: Python) {
     let (threads, start) = (Threads::of_this_process(), Instant::now());

@@ -19,13 +19,15 @@ use crate::categories::{SeenCategories, restore};
 use crate::errors::raised;
 use crate::rows::{Rows, detached};
 
+/// A length of time, as Python gives a window's width or step.
 #[derive(Clone, Copy, FromPyObject)]
 enum Span {
     Integer(u64),
     Duration(Duration),
 }
 
-/// Libraries differ in how they hold text, and give a column of `None` alone a type of its own.
+/// Casts a batch's text and all-NULL columns to their types in `schema`. Libraries differ in how
+/// they hold text, and give a column of only `None` a type of its own.
 fn like(schema: &Schema, batch: &RecordBatch) -> Result<RecordBatch> {
     let mut columns = vec![];
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
@@ -63,7 +65,7 @@ impl Started {
 }
 
 enum State {
-    /// The sample's columns until the first row.
+    /// No row has come yet. An empty sample has these columns.
     Waiting(SchemaRef),
     Started(Box<Started>),
 }
@@ -75,16 +77,18 @@ pub struct Sampler {
     scope: Scope,
     with_replacement: bool,
     seed: Option<u64>,
-    /// Only a time window can refuse a later batch of a frame, and a failed push must change nothing.
+    /// Whether the scope is a time window. Only that can refuse a frame's later batch, so its
+    /// batches are pushed as one: a failed push must change nothing.
     is_timed: bool,
     state: Mutex<State>,
-    /// The last process that used it.
+    /// The last process that used the sampler.
     process: AtomicU32,
 }
 
 impl Sampler {
     fn builder(&self, schema: SchemaRef) -> Result<StreamSamplerBuilder> {
-        // Forked children share their thread's generator with their parent, and so would draw alike.
+        // A forked child inherits its parent's thread-local generator, and would draw the same
+        // numbers. The seed therefore comes from the operating system.
         let mut fresh = [0; 8];
         getrandom::getrandom(&mut fresh).map_err(std::io::Error::from)?;
         Ok(StreamSampler::builder(schema, self.size, self.scope.clone())
@@ -173,7 +177,7 @@ impl Sampler {
             state: Mutex::new(State::Waiting(Arc::new(Schema::empty()))),
             process: std::process::id().into(),
         };
-        // So that a bad option fails now, and not at the first push.
+        // Building a sampler here makes a bad option fail now, and not at the first push.
         let builder = this.builder(Arc::new(Schema::new(vec![column])));
         builder.and_then(StreamSamplerBuilder::build).map_err(raised)?;
         Ok(this)

@@ -17,7 +17,7 @@ use futures::TryStreamExt;
 use crate::categories::Categories;
 use crate::stream::StreamTable;
 
-/// A table, with what its schema or its first file says of it.
+/// A table, with the metadata that its schema or its first file holds.
 pub struct Stored {
     table: Arc<dyn TableProvider>,
     /// The JSON in which pandas describes a frame's types and index.
@@ -113,7 +113,8 @@ impl Stored {
         if is_parquet(&scan) && !is_kept {
             return Ok(Categories::Unknown);
         }
-        // Only an order can be wrong, so only that is worth a read of every file.
+        // Other files matter only where the categories are ordered, so only then are all of them
+        // read.
         let files = if field.dict_is_ordered() == Some(true) { usize::MAX } else { 1 };
         for file in files_in_order(&scan).into_iter().take(files) {
             let one = FileScanConfigBuilder::from(scan.clone())

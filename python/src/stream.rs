@@ -32,7 +32,7 @@ const READ_ONCE: &str = "the source is a stream that has been read already. Make
 
 type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
-/// What earlier reads found in an object that may be used up by being read.
+/// A record of earlier reads of a Python object that reading may use up.
 #[pyclass(frozen)]
 #[derive(Debug, Default)]
 pub struct History {
@@ -60,7 +60,8 @@ pub struct Stream {
     pub schema: SchemaRef,
     /// Returns an iterable of objects with `__arrow_c_stream__`, which follow one another.
     pub open: Py<PyAny>,
-    /// The stream that gave the schema, where nothing else could.
+    /// The stream that was opened to learn the schema, if that took opening one. The first read
+    /// uses it.
     pub unread: Mutex<Option<Imported>>,
     pub history: Option<Py<History>>,
     /// Warns if the source's rows may come in another order at its next run.
@@ -130,13 +131,14 @@ impl Iterator for Reading {
     }
 }
 
-/// A stream as one query sees it.
+/// A [`Stream`] as a table of one query.
 #[derive(Clone)]
 pub struct StreamTable {
     pub stream: Arc<Stream>,
     copy: Option<Arc<NamedTempFile>>,
     is_opened: Arc<AtomicBool>,
-    /// A task that is dropped goes on until it yields, which may be many slow batches later.
+    /// Lets a read stop early. A dropped task runs until it yields, which may be many slow batches
+    /// later.
     is_query_over: Arc<AtomicBool>,
     categories: Arc<Mutex<SeenCategories>>,
 }
@@ -152,7 +154,7 @@ impl StreamTable {
         self.categories.lock().get(column)
     }
 
-    /// Allows the source's code to run, unless nobody waits for its rows any more.
+    /// Allows the source's Python code to run, unless nobody waits for its rows any more.
     fn call(&self) -> Result<Call> {
         let call = Call::begin().filter(|_| !self.is_query_over.load(Ordering::SeqCst));
         call.ok_or_else(|| exec_datafusion_err!("the query was interrupted"))
@@ -199,7 +201,7 @@ impl TableProvider for StreamTable {
         TableType::Temporary
     }
 
-    /// The rows of this kind of plan have places, in the order of their arrival.
+    /// Uses `LazyMemoryExec`, whose rows a sample can number in the order of their arrival.
     async fn scan(
         &self,
         _: &dyn Session,
@@ -214,7 +216,7 @@ impl TableProvider for StreamTable {
 
 struct Generator {
     table: StreamTable,
-    /// Only because a generator must be `Sync`.
+    /// The lock is there only because a generator must be `Sync`.
     batches: Mutex<Option<Batches>>,
     /// What is left of a long batch.
     rest: Option<RecordBatch>,

@@ -15,7 +15,7 @@ use crate::registered::Location;
 use crate::rows::Rows;
 use crate::stream::{History, Stream, StreamTable};
 
-/// Rows in memory, a stream or some files.
+/// A table that a session can register: rows in memory, a stream or some files.
 #[pyclass(frozen)]
 pub struct Table {
     pub provider: Arc<dyn TableProvider>,
@@ -25,7 +25,8 @@ pub struct Table {
 
 #[pymethods]
 impl Table {
-    /// Each core gets consecutive rows, so that their places follow the frame's order.
+    /// A table of `rows`. Each core gets consecutive rows, so that row numbers follow the frame's
+    /// order.
     #[staticmethod]
     #[pyo3(signature = (rows, cores = None))]
     fn of_rows(rows: &Rows, cores: Option<usize>) -> PyResult<Self> {
@@ -38,7 +39,8 @@ impl Table {
         Ok(Self { provider: Arc::new(table), location: None })
     }
 
-    /// `like` has the source's columns. If it `is_first_read`, it is not opened again for its rows.
+    /// A table of a stream, with the columns of `like`. With `is_first_read`, `like` also gives the
+    /// rows of the first read, so the source is not opened again for them.
     #[staticmethod]
     #[pyo3(signature = (like, open, *, is_first_read = false, history = None, check_order = None))]
     fn of_stream(

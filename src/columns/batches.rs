@@ -81,7 +81,7 @@ pub fn without_nulls(batch: &RecordBatch, columns: &[usize]) -> Result<RecordBat
     }
 }
 
-/// The columns as one, whose rows are never NULL.
+/// The columns as one struct column, whose rows are never NULL.
 pub fn pack(schema: &Schema, columns: Vec<ArrayRef>) -> Result<ArrayRef> {
     Ok(Arc::new(StructArray::try_new(schema.fields().clone(), columns, None)?))
 }

@@ -12,7 +12,8 @@ use crate::sampler::masks::{self, Mask, for_each_row, mask_of};
 use crate::sampler::random::{derive, fold};
 use crate::sampler::vectorized;
 
-/// Values of different classes never hash alike on purpose.
+/// The classes of value. Each is hashed with its own key, so that two classes collide only by
+/// chance.
 #[derive(Clone, Copy)]
 enum Class {
     Null = 1,
@@ -30,6 +31,8 @@ enum Class {
     Tuple,
 }
 
+/// The hash keys that one seed gives. Those of integers are derived once, since they are the
+/// commonest.
 #[derive(Clone, Copy)]
 struct Keys {
     seed: u64,
@@ -161,7 +164,8 @@ pub fn hash_column(array: &dyn Array, seed: u64) -> Result<Vec<u64>> {
     Ok(hashes)
 }
 
-/// The rows whose hashes are at most `bound`, with those. A NULL row may or may not be among them.
+/// The rows whose hashes are at most `bound`, each with its hash. A NULL row may or may not be
+/// among them.
 pub fn hashes_within(array: &dyn Array, seed: u64, bound: u64) -> Result<Vec<(usize, u64)>> {
     fn listed(mask: &[u64], hash: impl Fn(usize) -> u64) -> Vec<(usize, u64)> {
         let mut rows = vec![];
@@ -288,8 +292,9 @@ fn hash_decimals<T: Copy + Into<i128>>(values: &[T], scale: i8, keys: Keys) -> V
         .collect()
 }
 
-/// XXH3 branches on a value's length, and so does a view at 12 bytes. No predictor can guess those
-/// for mixed text, so a block's values are hashed in runs that take the same branches.
+/// Hashes byte strings. XXH3 branches on a value's length, and a view branches at 12 bytes. No
+/// predictor can guess those branches for mixed text, so a block's values are hashed in runs that
+/// take the same ones.
 fn hash_bytes<'a>(
     rows: usize,
     length: impl Fn(usize) -> usize,

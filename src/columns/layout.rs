@@ -132,7 +132,8 @@ fn encode_dictionary(
     Ok(make_array(data.build()?))
 }
 
-/// Gives 0.0 and NaN one spelling each, so that it does not matter which one a sample met first.
+/// Gives 0.0 and NaN one bit pattern each, so that it does not matter which pattern a sample met
+/// first.
 pub fn canonical_floats(array: &ArrayRef) -> Result<ArrayRef> {
     if !decoded_type(array.data_type()).is_floating() {
         return Ok(Arc::clone(array));

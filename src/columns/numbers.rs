@@ -12,7 +12,7 @@ use crate::sampler::vectorized;
 
 pub const MAX_POSITION: u64 = 1 << 60;
 
-/// The rows that take part. `None` stands for all of them.
+/// A mask of the rows that take part, which are called live. `None` stands for all of them.
 pub type Live = Option<NullBuffer>;
 
 /// Takes the rows where `array` is NULL out of `live`.
@@ -26,17 +26,19 @@ pub fn first_bad_row(rows: usize, live: &Live, is_bad: impl Fn(usize) -> bool) -
     (0..rows).find(|row| is_bad(*row) && live.as_ref().is_none_or(|live| live.is_valid(*row)))
 }
 
+/// A column of weights as floats, checked, with bounds on their range.
 #[derive(Clone, Debug)]
 pub struct Weights {
     pub values: ScalarBuffer<f64>,
-    /// The largest weight of a live row, or more.
+    /// An upper bound on the weights of the live rows.
     pub heaviest: f64,
-    /// The smallest, or less.
+    /// A lower bound on them.
     pub lightest: f64,
 }
 
 vectorized! {
-    /// The least and greatest bit patterns, which order positive floats and expose all others.
+    /// The least and the greatest bit pattern. Positive floats sort as their bits do, and a
+    /// negative float, an infinity or a NaN has greater bits than any valid weight.
     fn bit_range(weights: &[f64]) -> (u64, u64) {
         let (mut least, mut greatest) = (u64::MAX, 0);
         for weight in weights {
@@ -73,7 +75,7 @@ pub fn as_floats(array: &dyn Array) -> Result<ScalarBuffer<f64>> {
     if let DataType::Decimal128(_, scale @ 0..=22) = array.data_type() {
         let digits = array.as_primitive::<Decimal128Type>().values();
         let divisor = 10i128.pow(*scale as u32) as f64;
-        // Converting 128 bits is a call, so it is kept for the numbers that need it.
+        // Converting 128 bits takes a function call, so only the numbers that need it pay for one.
         let as_float =
             |wide| i64::try_from(wide).map_or_else(|_| wide as f64, |narrow| narrow as f64);
         let wide = || digits.iter().map(|digits| as_float(*digits) / divisor).collect();

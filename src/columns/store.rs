@@ -8,7 +8,7 @@ use datafusion::common::Result;
 
 use super::layout::{convert, decode, plain_type};
 
-/// Hands out a 64-bit slot for each value.
+/// A store of copied values, which hands out a 64-bit slot for each.
 ///
 /// A primitive of up to 8 bytes is its own slot, so it needs no storage and must not be NULL. Any
 /// other value is a row of a chunk, and stays until [`Self::compact`].
@@ -30,7 +30,8 @@ fn narrow<T: ArrowNativeType>(slots: Vec<u64>, cast: impl Fn(u64) -> T) -> Buffe
     Buffer::from_vec(slots.iter().map(|slot| cast(*slot)).collect())
 }
 
-/// An array holds at most 2 GiB of text, and any one value fits. So a copy that fails is made in halves.
+/// Copies `rows` into as many arrays as it takes. An array holds at most 2 GiB of text, and any one
+/// value fits, so a copy that fails is made again in halves.
 fn in_parts<T>(rows: &[T], copy: &impl Fn(&[T]) -> Result<ArrayRef>) -> Result<Vec<ArrayRef>> {
     if rows.is_empty() {
         return Ok(vec![]);

@@ -141,7 +141,7 @@ pub struct TimeWindow {
     max_step: Option<(i128, bool)>,
 }
 
-/// How far one batch may move a window's clock, in ticks.
+/// A limit on how far one batch may move a window's clock, in ticks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct StepLimit(pub Option<i128>);
 
@@ -225,7 +225,8 @@ impl TimeWindow {
 }
 
 vectorized! {
-    /// Has no early exit, so that it runs at the speed of memory.
+    /// Whether no time is less than the one before it. With no early exit, the loop runs at the
+    /// speed of memory.
     pub fn is_ascending(times: &[i64]) -> bool {
         let mut falls = 0;
         for (earlier, later) in times.iter().zip(times.get(1..).unwrap_or_default()) {

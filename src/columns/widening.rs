@@ -71,8 +71,8 @@ pub fn common_field(a: &FieldRef, b: &FieldRef) -> Option<FieldRef> {
     Some(Arc::new(field.with_metadata(a.metadata().clone())))
 }
 
-/// The fields of `a`, widened to hold those of their names in `b`, and then the others of `b`. The
-/// error is the first two that no type holds.
+/// The fields of `a`, each widened to hold the values of its namesake in `b`, and then the other
+/// fields of `b`. The error is the first pair that has no common type.
 pub fn common_fields(a: &Fields, b: &Fields) -> Result<Fields, [FieldRef; 2]> {
     let (mut fields, mut is_in_both) = (a.to_vec(), vec![false; a.len()]);
     for (index, other) in b.iter().enumerate() {
@@ -140,7 +140,7 @@ pub fn holds_every_value(wide: &DataType, narrow: &DataType) -> bool {
     let (wide, narrow) = (decoded_type(wide), decoded_type(narrow));
     let is_bytes = |bytes: &DataType| bytes.is_string() || bytes.is_binary();
     match (wide, narrow) {
-        // A finer unit does not reach as far.
+        // A finer unit covers a shorter range of time.
         (DataType::Timestamp(a, _), DataType::Timestamp(b, _))
         | (DataType::Duration(a), DataType::Duration(b))
             if a != b =>

@@ -38,7 +38,7 @@ fn schema_of(types: impl IntoIterator<Item = DataType>) -> Arc<Schema> {
     ))
 }
 
-/// The columns have plain types, so there are no dictionaries.
+/// Encodes columns of plain types, which have no dictionaries.
 pub fn encode_columns(columns: Vec<ArrayRef>) -> Result<Vec<u8>> {
     let batch = RecordBatch::try_new(
         schema_of(columns.iter().map(|column| column.data_type().clone())),
@@ -59,7 +59,8 @@ pub fn encode_columns(columns: Vec<ArrayRef>) -> Result<Vec<u8>> {
     .concat())
 }
 
-/// Allocates in proportion to `bytes`, whatever they claim. A NULL in a column is refused.
+/// Decodes columns, and refuses a NULL in them. It allocates in proportion to `bytes`, whatever
+/// lengths they claim.
 pub fn decode_columns(bytes: &[u8], types: Vec<DataType>) -> Result<Vec<ArrayRef>> {
     let parts = bytes
         .split_first_chunk()

@@ -6,7 +6,8 @@
 use datafusion::arrow::datatypes::{DataType, UnionMode};
 use datafusion::arrow::ipc::{Buffer, FieldNode, RecordBatch};
 
-/// A column of NULLs takes no bytes, so this many rows are believed on top of what the bytes allow.
+/// A column of NULLs takes no bytes, so a header may claim this many rows beyond what its bytes
+/// could hold.
 const FREE_ROWS: usize = 1 << 20;
 /// Arrow's writer starts every buffer at a multiple of this.
 const ALIGNMENT: usize = 8;
@@ -18,7 +19,7 @@ struct Walk<N, B> {
 }
 
 impl<'a, N: Iterator<Item = &'a FieldNode>, B: Iterator<Item = &'a Buffer>> Walk<N, B> {
-    /// Takes a buffer of at least `count` items, and no part of one.
+    /// Checks the next buffer, which must hold at least `count` items and no partial item.
     fn buffer(&mut self, count: usize, item_bytes: usize) -> Option<()> {
         let buffer = self.buffers.next()?;
         let (start, length) =
@@ -30,7 +31,7 @@ impl<'a, N: Iterator<Item = &'a FieldNode>, B: Iterator<Item = &'a Buffer>> Walk
         fits.then_some(())
     }
 
-    /// Returns the column's rows.
+    /// Checks the next column, and returns its number of rows.
     fn column(&mut self, data_type: &DataType) -> Option<usize> {
         use DataType::*;
         let node = self.nodes.next()?;
@@ -82,7 +83,8 @@ impl<'a, N: Iterator<Item = &'a FieldNode>, B: Iterator<Item = &'a Buffer>> Walk
     }
 }
 
-/// The types are plain ones: no dictionaries, runs or views.
+/// Whether `header` fits `types` and a body of this size. The types must be plain: no dictionaries,
+/// runs or views.
 pub fn fits(header: &RecordBatch, types: &[DataType], body_bytes: usize) -> bool {
     let (nodes, buffers) =
         (header.nodes().into_iter().flatten(), header.buffers().into_iter().flatten());

@@ -52,6 +52,8 @@ pub trait Sealed: Message + Default {
     }
 }
 
+/// The settings and the schema that a site must share with its coordinator, or a snapshot with
+/// whatever restores it.
 #[derive(Clone, PartialEq, Message)]
 pub struct Agreement {
     #[prost(btree_map = "string, string", tag = "1")]
@@ -67,7 +69,8 @@ impl Agreement {
         Self { terms, schema: encode_schema(schema) }
     }
 
-    /// Names the first thing in which `theirs` differs. Each side comes with the name of its holder.
+    /// Fails with the first thing in which `theirs` differs. `we` and `they` name the two holders
+    /// in the message.
     pub fn check(&self, we: &str, theirs: &Self, they: &str) -> Result<()> {
         if self.schema != theirs.schema {
             let (own, other) = (decode_schema(&self.schema)?, decode_schema(&theirs.schema)?);

@@ -1,4 +1,5 @@
-//! Whether Arrow can convert a schema. It panics at a type, a unit or a width that it does not know.
+//! Whether Arrow can convert a schema. Arrow panics at a type, a unit or a width that it does not
+//! know.
 
 use std::collections::HashSet;
 
@@ -55,7 +56,8 @@ fn is_known(field: Field) -> bool {
         && field.children().into_iter().flatten().all(is_known)
 }
 
-/// The schema has passed the flatbuffer verifier, which also limits its depth and size.
+/// Whether Arrow can convert `schema`. It must have passed the flatbuffer verifier, which also
+/// limits its depth and size.
 pub fn is_convertible(schema: Schema) -> bool {
     schema.endianness() == Endianness::Little
         && schema.fields().is_some_and(|all| all.iter().all(is_known))

@@ -20,6 +20,7 @@ pub fn scalar(row: &ArrayRef) -> Result<ScalarValue> {
     })
 }
 
+/// A [`Sketch`] as both an `Accumulator` and a `GroupsAccumulator`.
 #[derive(Debug)]
 pub struct SketchAccumulator {
     function: String,

@@ -23,6 +23,7 @@ use crate::sketch::or_count::OrSketch;
 use crate::sketch::samples::{partial_types, sample_sketch};
 use crate::sketch::spec::{Kind, Output, Spec};
 
+/// The name of one sampling aggregate, as an enum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Function {
     Sample(Kind, Output),
@@ -81,7 +82,7 @@ impl Function {
         matches!(self, Self::Sample(_, Output::State) | Self::OrCount { state: true } | Self::Merge)
     }
 
-    /// Whether a call with this many arguments draws anew at each run.
+    /// Whether a call with this many arguments is fresh: it draws new random numbers at each run.
     pub fn is_fresh(self, arguments: usize) -> bool {
         matches!(self, Self::Sample(kind, _) if kind.position_of("row_id") == Some(arguments))
     }
@@ -90,12 +91,14 @@ impl Function {
 /// What planning has learned about one call.
 #[derive(Clone, Debug, Default)]
 pub struct Site {
-    /// Stands for the place in the SQL text, and so is the same in each copy of a view or a CTE.
+    /// Identifies where the call is written in the SQL text, and so is the same in each copy of a
+    /// view or a CTE.
     pub mention: Option<u64>,
     /// The call's result for no rows, which a correlated subquery gives where nothing matches.
     pub of_no_rows: Option<ScalarValue>,
 }
 
+/// The `AggregateUDFImpl` of a [`Function`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Aggregate {
     pub function: Function,
@@ -154,7 +157,7 @@ impl Aggregate {
         }
     }
 
-    /// What a call samples and how it is read, unless it is no sample.
+    /// What a call samples and which output it gives. `None` if the function is not a sample.
     pub fn sample_spec(
         &self,
         arguments: &[Argument],

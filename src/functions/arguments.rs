@@ -44,7 +44,7 @@ pub fn check_count(
     )
 }
 
-/// Passes a type that `accepts` once decoded, and the type of an untyped NULL.
+/// Checks that `accepts` the decoded type of an argument. An untyped NULL always passes.
 pub fn check_type(
     function: &str,
     parameter: &str,
@@ -64,9 +64,10 @@ pub fn state_layout(function: &str, state: &DataType) -> Result<Layout> {
     })
 }
 
+/// One argument of a call, evaluated if it is a constant.
 #[derive(Clone, Debug)]
 pub enum Argument {
-    /// One row.
+    /// A constant, as an array of one row.
     Constant(ArrayRef),
     /// An expression that differs between rows, as the user wrote it.
     Varying(String),
@@ -150,7 +151,7 @@ impl Argument {
     }
 }
 
-/// One argument of one function, which knows how to refuse itself.
+/// An argument with its name and its function's name, which an error about it needs.
 #[derive(Clone, Copy)]
 pub struct Parameter<'a> {
     pub function: &'a str,

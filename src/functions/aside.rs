@@ -2,6 +2,7 @@
 
 use std::hash::{Hash, Hasher};
 
+/// A wrapper whose contents `Eq` and `Hash` ignore.
 #[derive(Clone, Debug, Default)]
 pub struct Aside<T>(pub T);
 

@@ -21,6 +21,7 @@ use crate::sketch::estimates::{Estimates, result_type, state_types};
 
 pub const STATISTICS: [Statistic; 3] = [Statistic::Count, Statistic::Sum, Statistic::Avg];
 
+/// The `AggregateUDFImpl` of `estimate_count`, `estimate_sum` and `estimate_avg`.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Estimate {
     statistic: Statistic,

@@ -1,5 +1,5 @@
-//! A number that is equal for two values just when a distinct sample takes them for one. Plans
-//! use it, and SQL cannot name it.
+//! A hash that is equal for two values exactly when a distinct sample treats them as one. Plans use
+//! it, and SQL cannot name it.
 
 use std::sync::Arc;
 
@@ -17,6 +17,7 @@ pub fn hash_of(value: Expr, seed: u64) -> Expr {
     Identity::udf().call(vec![value, lit(seed)])
 }
 
+/// The scalar function behind [`hash_of`].
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Identity(Signature);
 

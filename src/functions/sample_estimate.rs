@@ -20,6 +20,7 @@ use crate::sketch::stored::StoredSamples;
     sql_example = "```sql\nSELECT sample_estimate(sample_merge(state)) FROM daily;\n```",
     argument(name = "state", description = "The state of a sample or of an OR count.")
 )]
+/// The scalar function `sample_estimate`.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct SampleEstimate;
 

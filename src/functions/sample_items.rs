@@ -20,6 +20,7 @@ use crate::sketch::stored::StoredSamples;
     sql_example = "```sql\nSELECT sum(1 / item.probability) FROM (SELECT unnest(sample_items(state)) AS item FROM daily);\n```",
     argument(name = "state", description = "The state of a sample.")
 )]
+/// The scalar function `sample_items`.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct SampleItems;
 

@@ -23,6 +23,7 @@ use crate::sketch::stored::StoredSamples;
     ),
     argument(name = "second", description = "Another, with the same seed.")
 )]
+/// The scalar function `sample_overlap`.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct SampleOverlap;
 

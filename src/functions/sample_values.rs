@@ -23,6 +23,7 @@ use crate::sketch::stored::StoredSamples;
     argument(name = "size", description = "At most the state's size. It may be a column."),
     argument(name = "width", description = "For a window state, at most its width.")
 )]
+/// The scalar function `sample_values`.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct SampleValues;
 

@@ -28,6 +28,7 @@ const PARAMETERS: [&str; 2] = ["key", "seed"];
     argument(name = "key", description = "Any value, or a tuple."),
     argument(name = "seed", description = "An integer. The default is 0.")
 )]
+/// The scalar function `seeded_random`.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct SeededRandom {
     signature: Signature,

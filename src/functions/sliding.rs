@@ -24,9 +24,11 @@ fn join(pieces: &[Vec<ArrayRef>]) -> Result<Vec<ArrayRef>> {
     Ok((0..pieces.first().map_or(0, Vec::len)).map(column).collect::<Result<_, _>>()?)
 }
 
-/// A frame as a queue of two parts. New rows join the back's sketch. Old rows leave the front,
-/// which keeps sketches of its last half, its last three quarters, and so on. A step therefore
-/// costs O(1) sketches and O(log frame) rows on average, and no sketch ever takes a row back.
+/// An accumulator for a sliding frame, which it holds as a queue of two parts.
+///
+/// New rows join the back's sketch. Old rows leave the front, which keeps sketches of its last
+/// half, its last three quarters, and so on. A step therefore costs O(1) sketches and O(log frame)
+/// rows on average, and no sketch ever has to remove a row.
 #[derive(Debug)]
 pub struct SlidingSketch {
     function: String,
@@ -148,7 +150,8 @@ fn no_partial_state<T>() -> Result<T> {
     internal_err!("a sliding window frame has no partial state")
 }
 
-/// An OR count's sample can be as large as the frame, so copying it for each row would not do.
+/// An accumulator for an OR count over a sliding frame. [`SlidingSketch`] would copy the sample for
+/// each row, and this sample can be as large as the frame.
 #[derive(Debug)]
 pub struct SlidingOrCount {
     function: String,

@@ -20,7 +20,7 @@ use super::blame;
 use crate::sketch::format::Layout;
 use crate::sketch::spec::Detail;
 
-/// A way to read stored states.
+/// A scalar function that reads stored states, such as `sample_values`.
 pub trait Reading: Debug + Default + Eq + Hash + Send + Sync + 'static {
     const NAME: &str;
     const PARAMETERS: &[&str] = &["state"];
@@ -28,7 +28,8 @@ pub trait Reading: Debug + Default + Eq + Hash + Send + Sync + 'static {
     const STATES: usize = 1;
 
     fn return_type(layout: Layout, types: &[DataType]) -> Result<DataType>;
-    /// The states are one for each row, or one for all rows.
+    /// Evaluates the function. A state argument has a state for each row, or a single one for all
+    /// rows.
     fn read(layout: Layout, arguments: &[ArrayRef]) -> Result<ArrayRef>;
     fn documentation(&self) -> Option<&Documentation>;
 
@@ -51,7 +52,8 @@ pub trait Reading: Debug + Default + Eq + Hash + Send + Sync + 'static {
     }
 }
 
-/// The last constant state's number, so that a large state is not checked again for each batch.
+/// A cache of the result for the last constant state, so that a large state is not checked again
+/// for each batch.
 #[derive(Debug, Default)]
 struct LastRead(Mutex<Option<(Weak<StructArray>, ScalarValue)>>);
 

@@ -23,7 +23,8 @@ type Plan = Arc<dyn ExecutionPlan>;
 struct Atomic(Arc<dyn TableProvider>);
 
 impl Atomic {
-    /// The table stays locked meanwhile, so that no other statement's change is lost.
+    /// Applies `change` to a copy of the table, and swaps the copy's batches in. The table stays
+    /// locked meanwhile, so that no other statement's change is lost.
     async fn change<'a>(
         &self,
         change: impl FnOnce(Arc<MemTable>) -> BoxFuture<'a, Result<Plan>>,
@@ -83,7 +84,7 @@ impl TableProvider for Atomic {
     }
 }
 
-/// Gives each `DELETE` and `UPDATE` of a memory table a target that changes whole or not at all.
+/// The optimizer rule that makes each `DELETE` and `UPDATE` of a memory table atomic.
 #[derive(Debug)]
 pub struct ChangeAtomically;
 

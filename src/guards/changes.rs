@@ -18,7 +18,8 @@ use datafusion::sql::sqlparser::ast::{
 
 use crate::syntax::parse::parse;
 
-/// Refuses to `change` the rows of `table` that `cause` picks, and says how to do it.
+/// The error for a `change` of `table` whose rows are chosen by `cause`. It says what to do
+/// instead.
 pub fn refusal(cause: &str, change: &WriteOp, table: &str) -> DataFusionError {
     let rows = match change {
         WriteOp::Delete => format!(
@@ -124,8 +125,9 @@ pub fn check_sql(ctx: &SessionContext, sql: &str) -> Result<()> {
     statements.iter().try_for_each(|statement| check_statement(statement, true))
 }
 
-/// Gives back a condition that no row meets, such as `WHERE id = NULL`. The optimizer replaces it
-/// and the table with an empty relation, which then reads as no condition at all.
+/// The optimizer rule that restores a condition which no row meets, such as `WHERE id = NULL`.
+/// DataFusion replaces that condition and the table with an empty relation, which a `DELETE` or an
+/// `UPDATE` then reads as no condition at all.
 #[derive(Debug)]
 pub struct KeepFalseCondition;
 

@@ -1,4 +1,4 @@
-//! Faults of DataFusion's that people meet when they sample, and what keeps a session from them.
+//! Guards against the faults in DataFusion that people meet when they sample.
 
 pub(crate) mod atomic;
 pub(crate) mod changes;

@@ -1,4 +1,4 @@
-//! Keeps scans of different tables from passing for one.
+//! Keeps scans of different tables from being taken for the same scan.
 //!
 //! DataFusion compares scans by their tables' names, and names every call of a table function alike.
 //! It then runs `(SELECT sum(value) FROM range(3))` and the same of `range(5)` as one subquery. So
@@ -19,7 +19,7 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 
-/// Tables that are `exempt` keep their names.
+/// Gives scans of different tables different names. Tables that are `exempt` keep theirs.
 pub fn name_scans_apart(
     plan: LogicalPlan,
     exempt: fn(&dyn TableProvider) -> bool,

@@ -71,8 +71,9 @@ fn leaks_keys(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Unnest(unnest) if !unnest.input.schema().functional_dependencies().is_empty())
 }
 
-/// `DataFrame::aggregate` also groups by every column that it believes a key decides, and counts on
-/// the same belief to remove them. Those columns cannot be told from the ones that were asked for.
+/// Whether `aggregate` relies on keys that leaked through an `Unnest`. `DataFrame::aggregate` also
+/// groups by every column that it believes a key determines, and relies on the optimizer to remove
+/// them. Those columns cannot be told from the ones that were asked for.
 fn counts_on_leaked_keys(aggregate: &Aggregate) -> Result<bool> {
     let schema = aggregate.input.schema();
     let grouped: Vec<_> = aggregate.group_expr.iter().filter_map(Expr::try_as_col).collect();
@@ -83,7 +84,8 @@ fn counts_on_leaked_keys(aggregate: &Aggregate) -> Result<bool> {
         && aggregate.input.exists(|node| Ok(leaks_keys(node)))?)
 }
 
-/// What the keys still decide after unnesting: the columns that are only repeated.
+/// The functional dependencies that still hold after unnesting: those among the columns that are
+/// only repeated.
 fn true_dependencies(unnest: &Unnest) -> FunctionalDependencies {
     let is_repeated =
         |column: &usize| unnest.list_type_columns.iter().all(|(list, _)| list != column);
@@ -98,12 +100,14 @@ fn true_dependencies(unnest: &Unnest) -> FunctionalDependencies {
     FunctionalDependencies::new(keys.map(weaken).collect())
 }
 
-/// Who reads the plan next.
+/// The stage of planning that reads the plan next.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reader {
-    /// It lets a query select the columns that its `GROUP BY` decides, so it is told which they are.
+    /// The SQL planner lets a query select the columns that its `GROUP BY` determines, so it is
+    /// told which they are.
     SqlPlanner,
-    /// It would take those for keys again after the next aggregate.
+    /// The optimizer is told no dependencies, since it would take them for keys again after the
+    /// next aggregate.
     Optimizer,
 }
 

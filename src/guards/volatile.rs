@@ -18,7 +18,8 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, lit};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-/// It runs after the logical optimizer has moved each filter as far down as is right.
+/// The optimizer rule that keeps a filter above the volatile column that it reads. It runs after
+/// the logical optimizer has moved each filter as far down as is correct.
 #[derive(Debug)]
 pub struct PinFilters;
 

@@ -1,4 +1,4 @@
-//! The tasks around a coordinator. A change wakes only the links that it owes something.
+//! The tasks around a coordinator. A change wakes only the links that are owed a message.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,6 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a query of an OR count waits for the sites.
 const COLLECTION_WAIT: Duration = Duration::from_secs(5);
 
+/// A coordinator, with the signals that wake the tasks of its connections.
 #[derive(Clone, Debug)]
 pub struct Hub {
     pub coordinator: Shared<Coordinator>,
@@ -45,7 +46,8 @@ impl Hub {
         action: impl FnOnce(&mut Coordinator) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (writers, collections) = (Arc::clone(&self.writers), self.collections.clone());
-        // Told from inside, so that nobody misses a change whose caller was cancelled.
+        // The tasks are woken inside the action, so that they hear of a change even if its caller
+        // was cancelled.
         let change = move |coordinator: &mut Coordinator| {
             let result = action(coordinator);
             let ((owed, has_collection_news), writers) = (coordinator.take_news(), writers.lock());
@@ -58,7 +60,7 @@ impl Hub {
         self.coordinator.with(change).await
     }
 
-    /// Waits for a collection of its own, and gives the sites that did not answer in time.
+    /// Starts a collection and waits for it. Returns the sites that did not answer in time.
     pub async fn collect(&self, wait: Duration) -> Result<Vec<String>> {
         let mut news = self.collections.subscribe();
         let begin = |coordinator: &mut Coordinator| {

@@ -25,7 +25,7 @@ use crate::stream::{StreamSampler, WindowEstimator};
 #[derive(Debug)]
 pub struct Shared<T> {
     inner: Arc<Mutex<T>>,
-    /// Tasks wait for this, so that only one of them at a time takes up a thread.
+    /// Tasks wait for this lock first, so that only one of them at a time takes up a thread.
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -105,6 +105,7 @@ impl Shared<Coordinator> {
     }
 }
 
+/// A table that calls a function for its current rows at each scan.
 pub(super) struct LiveTable {
     schema: SchemaRef,
     read: Box<dyn Fn() -> BoxFuture<'static, Result<RecordBatch>> + Send + Sync>,

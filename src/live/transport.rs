@@ -13,7 +13,8 @@ use futures::{SinkExt, Stream, StreamExt};
 pub(super) const QUEUE: usize = 2;
 pub(super) const BACKLOG: usize = 64;
 
-/// Whole messages, in order, in both directions.
+/// A connection between a site and the coordinator. It carries whole messages, in order, in both
+/// directions.
 pub struct Connection {
     pub(super) outgoing: mpsc::Sender<Bytes>,
     pub(super) incoming: BoxStream<'static, Result<Bytes>>,
@@ -57,7 +58,8 @@ pub trait Listener: Send + 'static {
     /// Stops listening. A server that shuts down waits for this.
     async fn close(&mut self) {}
 
-    /// Hands over the way to the coordinator's answer, for a transport that serves it.
+    /// Receives a function that reads the coordinator's answer, for a transport that also serves
+    /// the answer to readers.
     #[doc(hidden)]
     fn serve_answers(&mut self, _: Answers) {}
 }
@@ -65,11 +67,12 @@ pub trait Listener: Send + 'static {
 /// Reads a coordinator's current answer.
 pub type Answers = Box<dyn Fn() -> BoxFuture<'static, Result<RecordBatch>> + Send + Sync>;
 
-/// Connects sites to a [`ChannelListener`]. Clone it for each site.
+/// The sites' end of [`channel`], which connects them to a [`ChannelListener`]. Clone it for each
+/// site.
 #[derive(Clone, Debug)]
 pub struct ChannelConnector(mpsc::Sender<Connection>);
 
-/// Accepts the sites of a [`ChannelConnector`].
+/// The coordinator's end of [`channel`], which accepts the sites of a [`ChannelConnector`].
 #[derive(Debug)]
 pub struct ChannelListener(mpsc::Receiver<Connection>);
 

@@ -9,10 +9,12 @@ use super::snappy::{self, BLOCK, OUTPUT, Pause, Position, SLACK, WINDOW};
 
 /// The least that is worth a read, or a pass of a decoder.
 const STEP: usize = 2048;
-/// zstd allocates its window on the word of a frame. Levels up to 19 ask for at most these 8 MiB.
+/// The largest zstd window that is allowed, 8 MiB, which is enough for levels up to 19. zstd
+/// allocates whatever window a frame asks for.
 const ZSTD_WINDOW_LOG: u32 = 23;
 const CUT_SHORT: &str = "a page holds less than its header says";
 
+/// A compression codec that this reader can decode.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Codec {
     None,
@@ -46,7 +48,7 @@ impl Scratch {
     }
 }
 
-/// Where a body is, and what its header says of it.
+/// The location, codec and sizes of a page's body, as its header gives them.
 #[derive(Clone, Copy, Debug)]
 pub struct Extent {
     pub codec: Codec,
@@ -55,6 +57,8 @@ pub struct Extent {
     pub plain_bytes: usize,
 }
 
+/// A reader of one page's body, which decompresses it on demand.
+///
 /// The buffer's output holds the plain bytes `base..end`, which came from the stored bytes below
 /// `consumed`. Its window holds the stored bytes `window`.
 pub struct Body<'a> {
@@ -81,7 +85,8 @@ impl<'a> Body<'a> {
         self.extent.plain_bytes
     }
 
-    /// Ascending requests cost one pass over the page at most.
+    /// The `length` plain bytes from `start` on. Ascending requests cost one pass over the page at
+    /// most.
     #[inline]
     pub fn get(&mut self, start: usize, length: usize) -> Result<&[u8]> {
         let end = start.saturating_add(length);
@@ -115,8 +120,8 @@ impl<'a> Body<'a> {
         }
     }
 
-    /// How far to go towards `until` at once. The buffer grows with the bytes that have really
-    /// come out, and never on the word of a header.
+    /// How far to go towards `until` at once. The buffer grows with the bytes that have really been
+    /// decoded, and never to a size that a header merely claims.
     fn next_stop(&mut self, until: usize) -> Result<usize> {
         let stop = until.min(self.end + (self.end - self.base).max(16 * BLOCK));
         self.scratch.make_room(stop - self.base).map(|()| stop)

@@ -1,7 +1,8 @@
 //! Lets DataFusion's own Parquet scans see only the statistics that can be [trusted](super::trust).
 //!
-//! A scan has them twice: summed up for each file while it is planned, and in the footers that it
-//! reads as it runs. The first are blanked here, and the second by a reader around the scan's own.
+//! A scan gets statistics twice: as a summary of each file while it is planned, and in the footers
+//! that it reads as it runs. The summaries are blanked here, and the footers by a reader that wraps
+//! the scan's own.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -35,7 +36,7 @@ use super::trust::{Trust, for_pruning};
 use super::view::with_keys_for;
 use crate::options::pushdown_is_on;
 
-/// What a scan may believe.
+/// The filter that decides which statistics a scan may use.
 #[derive(Clone, Debug)]
 struct Gate {
     table: SchemaRef,
@@ -125,7 +126,8 @@ impl AsyncFileReader for CheckedReader {
     }
 }
 
-/// Forgets the values of the columns that are not `kept`. Partition columns follow those, and stay.
+/// Forgets the statistics of the columns that are not `kept`. Partition columns come after those of
+/// `kept`, and keep theirs.
 fn blanked(mut statistics: Statistics, kept: &[bool]) -> Statistics {
     for (column, _) in statistics.column_statistics.iter_mut().zip(kept).filter(|(_, kept)| !**kept)
     {
@@ -134,8 +136,8 @@ fn blanked(mut statistics: Statistics, kept: &[bool]) -> Statistics {
     statistics
 }
 
-/// The columns whose summaries are right in every file that has any. The footers behind those are in
-/// the cache, and a file whose footer has left it proves nothing.
+/// The columns whose summaries are right in every file that has any. This is checked against the
+/// cached footers, so no column is kept if a footer has left the cache.
 fn kept_columns(config: &FileScanConfig, gate: &Gate, runtime: &RuntimeEnv) -> Vec<bool> {
     let (cache, table): (_, &Schema) =
         (runtime.cache_manager.get_file_metadata_cache(), &gate.table);
@@ -258,7 +260,7 @@ impl PhysicalOptimizerRule for CheckScans {
 /// session must have its runtime by now.
 pub fn with_checked_scans(mut session: SessionStateBuilder) -> SessionStateBuilder {
     let runtime = Arc::clone(session.runtime_env().get_or_insert_default());
-    // It comes first, since other rules answer `max(x)` and drop sorts by the statistics.
+    // The rule goes first, since other rules use statistics to answer `max(x)` and to drop sorts.
     let rules = session.physical_optimizers().get_or_insert_with(PhysicalOptimizer::new);
     rules.rules.insert(0, Arc::new(CheckScans(runtime)));
     session

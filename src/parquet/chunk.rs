@@ -51,7 +51,7 @@ pub fn is_all_dictionary(chunk: &ColumnChunkMetaData) -> Option<bool> {
     }
 }
 
-/// How a value is stored without a dictionary.
+/// The width of a value in the plain encoding.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Width {
     Bit,
@@ -60,7 +60,7 @@ pub enum Width {
     Prefixed,
 }
 
-/// What is to be read of a chunk.
+/// The part of a column chunk that is to be read.
 #[derive(Clone, Copy)]
 pub enum Part<'a> {
     Whole,
@@ -68,6 +68,7 @@ pub enum Part<'a> {
     Rows(&'a [u32]),
 }
 
+/// One data page: its rows, its encoding, and where its levels and values are.
 pub struct DataPage {
     pub rows: Range<usize>,
     pub encoding: Encoding,
@@ -76,6 +77,7 @@ pub struct DataPage {
     pub values: Extent,
 }
 
+/// A cursor over the pages of one column chunk.
 pub struct Chunk<'a> {
     pub width: Width,
     /// The definition level of a value that is not NULL.

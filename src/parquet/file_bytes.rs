@@ -8,6 +8,7 @@ use datafusion::physical_plan::metrics::Count;
 
 use super::fault::{Fault, Result};
 
+/// A source of a file's bytes: the file itself, or ranges that were fetched from it.
 pub enum FileBytes {
     /// Read as they are needed, and counted.
     Local(File, Count),

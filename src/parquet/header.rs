@@ -12,6 +12,7 @@ pub const FIRST_READ: u64 = 128;
 const MAX_BYTES: u64 = 64 << 10;
 const MAX_DEPTH: usize = 8;
 
+/// The position of a data page's definition levels.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Levels {
     /// In a version 1 page: at the start of the body, after their length.
@@ -22,6 +23,7 @@ pub enum Levels {
     BitPacked,
 }
 
+/// The type of a page, with what its header says for that type.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Content {
     Dictionary { values: u32 },
@@ -29,6 +31,7 @@ pub enum Content {
     Other,
 }
 
+/// A decoded page header, and where the page's body is.
 #[derive(Clone, Copy, Debug)]
 pub struct Page {
     pub content: Content,

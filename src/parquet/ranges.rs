@@ -1,4 +1,5 @@
-//! Checks values against the ranges that their footer states, where rows were skipped by those.
+//! Checks values against the ranges that their footer states, where those ranges were used to skip
+//! rows.
 
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, Scalar};
 use datafusion::arrow::compute::cast;

@@ -15,8 +15,8 @@ enum Run {
     Packed(usize),
 }
 
-/// A cursor that only moves forward. `run` holds the values `values`, and the next run starts at
-/// the byte `bytes.start`.
+/// A forward-only cursor over values in Parquet's RLE and bit-packing hybrid encoding. `run` holds
+/// the values `values`, and the next run starts at the byte `bytes.start`.
 pub struct Runs {
     bytes: Range<usize>,
     width: usize,
@@ -100,7 +100,7 @@ impl Runs {
         }
     }
 
-    /// Visits these values, each as it and how often it is repeated, until `visit` has had enough.
+    /// Calls `visit` with each of these values and how often it is repeated, until `visit` breaks.
     #[inline]
     pub fn for_each(
         &mut self,

@@ -26,11 +26,11 @@ pub struct Position {
     pub written: usize,
 }
 
-/// Why decoding stopped.
+/// The reason that decoding stopped.
 pub enum Pause {
     /// One of the limits was reached.
     Limit,
-    /// The literal of this length that starts at `read` is the caller's to move.
+    /// A literal of this length starts at `read`, and the caller must move it.
     LongLiteral(usize),
     /// The element at `read` copies from before the output's start.
     ReachesBack,
@@ -137,7 +137,7 @@ const STEPS: [u64; 256] = {
 };
 const LANES: usize = 8;
 const STEPS_PER_CHECK: usize = 4;
-/// Lanes shorter than this spend their time falling into step.
+/// A lane shorter than this would spend most of its time finding the start of an element.
 const MIN_LANE_BYTES: usize = 128;
 
 #[inline(always)]
@@ -149,12 +149,14 @@ fn input_of(walk: u64) -> usize {
     (walk % (1 << OUTPUT_SHIFT)) as usize
 }
 
-/// Advances a true walk by about `span` bytes of input, but never past `most` bytes of output.
+/// Advances a walk that is at the start of an element by about `span` bytes of input, but never
+/// past `most` bytes of output.
 ///
-/// Each element's place depends on the one before, so one walk waits on memory at every step.
-/// Instead, several start at guessed places and advance together. A guess is mostly inside an
-/// element and reads nonsense, but two walks that ever meet are the same from there on, and they
-/// soon do. So the true walk goes on only until it meets a lane's path, and then adds the rest of it.
+/// Each element's offset depends on the one before, so a single walk waits on memory at every step.
+/// Instead, several lanes start at guessed offsets and advance together. A guess is usually inside
+/// an element and reads nonsense, but two walks that ever meet are the same from there on, and they
+/// soon do. The true walk therefore goes on only until it meets a lane, and then adds the rest of
+/// that lane.
 fn walk_in_lanes(window: &[u8; WINDOW], mut walk: u64, span: usize, most: u64) -> u64 {
     let (first, width) = (input_of(walk), span / LANES);
     let starts: [u64; LANES] = std::array::from_fn(|lane| (first + lane * width) as u64);

@@ -33,11 +33,11 @@ const CAREFUL_WRITERS: [(&str, [u32; 2]); 7] = [
 #[derive(Clone, Copy, PartialEq)]
 enum Writer {
     Careful,
-    /// Careful too, but it leaves a null count out where that is 0.
+    /// Careful too, but leaves out a null count of 0.
     OldArrowRs,
-    /// It takes a categorical column's range from the order of the categories.
+    /// Takes a categorical column's range from the order of the categories.
     Fastparquet,
-    /// It has stated the first page's range for a whole chunk.
+    /// Has stated the first page's range for a whole chunk.
     Arrow2,
     /// Believed only for signed integers and Booleans, which have just one order.
     Other,
@@ -109,7 +109,7 @@ fn is_in_order(statistics: &Statistics, column: &ColumnDescriptor) -> bool {
     }
 }
 
-/// What can be believed of one file's footer.
+/// A judge of which statistics in one file's footer can be believed.
 #[derive(Clone, Copy)]
 pub struct Trust<'a> {
     footer: &'a ParquetMetaData,
@@ -159,16 +159,16 @@ impl<'a> Trust<'a> {
         self.footer.row_groups().iter().filter_map(move |group| group.columns().get(leaf))
     }
 
-    /// Whether a leaf column's statistics can be believed in every row group. One that is false
-    /// casts doubt on the others.
+    /// Whether a leaf column's statistics can be believed in every row group. False statistics in
+    /// one row group cast doubt on the others.
     pub fn believes_leaf(self, leaf: usize) -> bool {
         let orders = self.footer.file_metadata().column_orders();
         orders.and_then(|orders| orders.get(leaf)) != Some(&ColumnOrder::UNKNOWN)
             && self.chunks(leaf).all(|chunk| self.believes(chunk))
     }
 
-    /// For each leaf column, whether DataFusion's pruning of a `table` with these types draws only
-    /// true conclusions from its statistics.
+    /// For each leaf column, whether DataFusion prunes correctly by its statistics when it reads a
+    /// `table` with these types.
     pub fn prunable_leaves(self, table: &Schema) -> Vec<bool> {
         let file = self.footer.file_metadata();
         let leaves = file.schema_descr();
@@ -183,13 +183,13 @@ impl<'a> Trust<'a> {
                 declared.get(own.name()).is_none_or(|to| holds_every_value(to, own.data_type()))
             })
         };
-        // It takes a missing null count for 0.
+        // DataFusion takes a missing null count for 0.
         let counts_nulls = |chunk: &ColumnChunkMetaData| {
             self.writer == Writer::OldArrowRs
                 || chunk.column_descr().max_def_level() == 0
                 || chunk.statistics().is_none_or(|known| known.null_count_opt().is_some())
         };
-        // It orders NaN beyond every number, and so outside any stated range.
+        // DataFusion orders NaN beyond every number, and so outside any stated range.
         let is_prunable = |leaf: usize| {
             !is_float(&leaves.column(leaf))
                 && is_read_as_stored(leaf)

@@ -48,8 +48,9 @@ fn footer_with(
     ParquetMetaDataBuilder::new(file).set_row_groups(groups)
 }
 
-/// The footer with wide dictionary keys in its Arrow schema, if the `table` has no narrow ones. That
-/// schema is the first frame's that was written, and the reader panics on more categories than fit it.
+/// The footer with wide dictionary keys in its Arrow schema, if the `table` has no narrow ones. The
+/// stored schema is that of the first frame written, and the reader panics on more categories than
+/// its keys can hold.
 pub fn with_keys_for(table: &Schema, footer: Arc<ParquetMetaData>) -> Arc<ParquetMetaData> {
     let (own, is_wide) = (footer.file_metadata(), !has_narrow_keys(table));
     let pairs = own.key_value_metadata().filter(|_| is_wide);
@@ -80,6 +81,7 @@ pub fn some_row_groups(whole: &ParquetMetaData, indices: &[usize]) -> Arc<Parque
     )
 }
 
+/// The source of a [`View`]'s bytes.
 #[derive(Clone, Debug)]
 pub enum Backing {
     /// The real file, and a count of the bytes read from it.
@@ -87,6 +89,7 @@ pub enum Backing {
     Memory(Bytes),
 }
 
+/// A footer and the bytes that it describes, which DataFusion's reader takes for a whole file.
 #[derive(Clone, Debug)]
 pub struct View {
     pub footer: Arc<ParquetMetaData>,

@@ -15,7 +15,7 @@ use crate::syntax::tokens::Tokens;
 
 /// The format that a target's extension asks for.
 pub struct CopyFormat {
-    /// `None` if the statement says it.
+    /// `None` if the statement has its own `STORED AS`.
     stored_as: Option<&'static str>,
     options: Vec<(&'static str, &'static str)>,
 }
@@ -70,7 +70,8 @@ impl CopyFormat {
     }
 }
 
-/// DataFusion would take `run[1].csv` for a glob, and write to another name in the folder above it.
+/// Turns a target with wildcard characters into a URL. DataFusion would take `run[1].csv` for a
+/// glob, and write to another name in the folder above it.
 fn literal_target(target: String) -> String {
     if target.contains("://") || !target.contains(['*', '?', '[']) {
         return target;

@@ -13,8 +13,8 @@ use datafusion::prelude::SessionContext;
 use super::staging::Stage;
 use super::watch::Watch;
 
-/// `CREATE OR REPLACE TABLE` drops the old table before it runs its query. This puts it back if the
-/// statement fails or is interrupted.
+/// A guard that puts a replaced table back if the statement fails or is interrupted.
+/// `CREATE OR REPLACE TABLE` drops the old table before it runs its query.
 struct Replaced<'a> {
     ctx: &'a SessionContext,
     name: TableReference,

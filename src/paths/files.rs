@@ -1,4 +1,5 @@
-//! From paths to a table. It remembers what pipes gave, and the surveys of files that have not changed.
+//! From paths to a table. A session remembers what pipes gave, and the surveys of files that have
+//! not changed.
 
 use std::collections::HashMap;
 use std::io::{IsTerminal, Read, Write};
@@ -39,7 +40,7 @@ pub async fn blocking<T: Send + 'static>(
     joined.map_err(|cause| DataFusionError::ExecutionJoin(cause.into()))?
 }
 
-/// Whether it can be read only once.
+/// Whether `path` can be read only once.
 pub fn is_pipe(path: &str) -> bool {
     STDIN.contains(&path)
         || std::fs::metadata(path).is_ok_and(|file| !file.is_file() && !file.is_dir())
@@ -67,7 +68,7 @@ pub struct TextTable {
     files: Vec<Found>,
     format: Format,
     pub surveyed: Surveyed,
-    /// What is read in their place, if anything.
+    /// The local copies that are read instead of the files, if there are any.
     pub stand_ins: Option<Vec<ObjectMeta>>,
     folder: Arc<Folder>,
 }
@@ -80,12 +81,13 @@ impl TextTable {
     }
 }
 
+/// One session's opener of paths, with its caches and its temporary files.
 #[derive(Debug, Default)]
 pub struct Files {
     pub on_cluster: bool,
     pub stdin_has_commands: bool,
     pub scratch: Arc<Scratch>,
-    /// By the `read_csv` call of their paths and options.
+    /// The surveys so far, keyed by the `read_csv` call of their paths and options.
     pub texts: Mutex<HashMap<String, Arc<TextTable>>>,
     pub piped: tokio::sync::Mutex<HashMap<String, (PathBuf, Folder)>>,
 }
@@ -150,7 +152,8 @@ impl Files {
         Ok(listing)
     }
 
-    /// For a name without quotes: only files of a known format count, and nothing else is an error.
+    /// The table for an unquoted name that is also a folder's. `None`, and no error, unless the
+    /// folder holds files of a known format.
     pub async fn folder_of_data(
         &self,
         state: &SessionState,
@@ -323,7 +326,7 @@ async fn format_of(state: &SessionState, listing: &Listing) -> Result<Format> {
     }
 }
 
-/// Text is read twice, and one of those times is enough for a network.
+/// Downloads the files. Text is read twice, and this way it crosses the network only once.
 async fn downloaded(
     state: &SessionState,
     listing: &Listing,

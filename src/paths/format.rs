@@ -4,17 +4,18 @@ use datafusion::execution::SessionState;
 
 const COMPRESSIONS: [&str; 6] = ["gz", "gzip", "bz2", "xz", "zst", "zstd"];
 
+/// The format of a data file.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Format {
     Delimited,
     Json,
-    /// Either of those.
+    /// Delimited text or JSON: its first lines will tell which.
     Text,
     /// One that DataFusion reads unaided, by the name that the session has for it.
     Binary(String),
 }
 
-/// Such as `csv` or `CSV.gz`, as it is spelled. Empty if there is none.
+/// A name's extension as it is spelled, such as `csv` or `CSV.gz`. Empty if there is none.
 pub fn extension_of(name: &str) -> &str {
     let Some((stem, last)) = name.rsplit_once('.') else { return "" };
     let is_compressed = COMPRESSIONS.iter().any(|known| last.eq_ignore_ascii_case(known));

@@ -1,6 +1,7 @@
 //! Warns of a statement that takes only some parts of a split with no seed.
 //!
-//! Such a split is dealt anew for each statement, so `train` from one and `test` from the next overlap.
+//! Such a split is made anew for each statement, so `train` from one and `test` from the next
+//! overlap.
 
 use std::collections::{HashMap, HashSet};
 
@@ -57,7 +58,9 @@ fn part_columns(node: &LogicalPlan, uses: &mut Uses) -> HashSet<(String, u64)> {
     parts
 }
 
-/// A query that spells its split out and only shows the rows cannot be taken for an earlier one.
+/// Warns if `plan` filters a fresh split by its parts and reads it only once. A query that spells
+/// the split out and only shows its rows is exempt, since nobody would take it for an earlier
+/// split.
 pub fn warn_of_lone_parts(plan: &LogicalPlan, statement: &Tokens, watch: &Watch) {
     let is_split = |token: &Token| matches!(token, Token::Word(word) if word.value.eq_ignore_ascii_case(SPLIT_ROWS.name));
     let may_be_paired = match plan {

@@ -23,9 +23,9 @@ const VALUES_AT_ONCE: usize = 8192;
 /// What is known of the INT96 times of some files.
 #[derive(Default)]
 pub struct Int96Times {
-    /// Spark's times are microseconds, of any year.
+    /// Whether Spark wrote some of them. Its times are microseconds, of any year.
     is_sparks: bool,
-    /// The chunks that only their values can tell about, and the first file with any.
+    /// The chunks whose values must be read to choose a unit.
     unknown: Vec<(ObjectMeta, ColumnChunkMetaData)>,
     bytes: i64,
     first_file: Option<String>,

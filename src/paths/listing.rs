@@ -22,9 +22,10 @@ const WILDCARDS: [char; 3] = ['*', '?', '['];
 /// Writers keep their own records and unfinished work in these.
 const PRIVATE_FOLDERS: [&str; 3] = ["_delta_log", "_spark_metadata", "_temporary"];
 
+/// One file that a path matched.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Found {
-    /// As the user would write it.
+    /// The file's path, as the user would write it.
     pub name: String,
     pub meta: ObjectMeta,
     /// The folders between the path's fixed start and the file.
@@ -40,7 +41,8 @@ impl Found {
         extension_of(self.file_name())
     }
 
-    /// Such as `_SUCCESS`, a checksum or a Mac's `._a.csv`, unless `pattern` asks for such names.
+    /// Whether the file is one like `_SUCCESS`, a checksum or a Mac's `._a.csv`, and `pattern` does
+    /// not ask for such names.
     fn is_hidden(&self, pattern: &str) -> bool {
         let asked = pattern.rsplit('/').next().unwrap_or_default();
         ["._", ".", "_"]
@@ -67,6 +69,7 @@ impl Found {
     }
 }
 
+/// The files that some paths match, all in one object store.
 #[derive(Clone, Debug)]
 pub struct Listing {
     pub store: ObjectStoreUrl,
@@ -168,7 +171,7 @@ fn main_extension(files: &[&Found], state: &SessionState) -> Option<String> {
 }
 
 impl Listing {
-    /// It has no files if the path matches none.
+    /// Lists `path`. The listing has no files if the path matches none.
     pub async fn of(state: &SessionState, path: &str, watch: &Watch) -> Result<Self> {
         let (start, pattern) = split(path);
         let url = match url_of(start) {

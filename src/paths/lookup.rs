@@ -13,7 +13,7 @@ use super::files::{Files, no_file};
 use super::text::options::ReadOptions;
 use super::watch::Watch;
 
-/// The paths that one statement has asked for.
+/// The `UrlTableFactory` of one statement, which opens each of its paths once.
 #[derive(Debug)]
 pub struct Lookup {
     pub files: Arc<Files>,
@@ -21,12 +21,13 @@ pub struct Lookup {
     pub watch: Arc<Watch>,
     /// The statement's texts in single quotes.
     pub quoted: HashSet<String>,
-    /// The statement may be planned several times.
+    /// The tables opened so far, since the statement may be planned several times.
     pub found: Mutex<HashMap<String, Option<Arc<dyn TableProvider>>>>,
 }
 
 impl Lookup {
-    /// Any other name may be a new table's or a function's, whatever lies in the working folder.
+    /// Whether `name` is quoted or looks like a path. Any other name may be a new table's or a
+    /// function's, whatever lies in the working folder.
     fn is_path(&self, name: &str) -> bool {
         self.quoted.contains(name) || name.contains(['/', '\\', '.', '*'])
     }
@@ -47,7 +48,7 @@ impl Lookup {
         Ok(table)
     }
 
-    /// Says so if the table that was not found is a path.
+    /// Rewords a "table not found" error if the missing table is a path.
     pub fn explain(&self, error: DataFusionError) -> DataFusionError {
         let (message, found) = (error.find_root().to_string(), self.found.lock());
         let missing = found.iter().filter(|(name, table)| table.is_none() && self.is_path(name));

@@ -8,7 +8,7 @@ use super::scratch::PREFIX;
 use super::text::Note;
 use crate::syntax::tokens::Tokens;
 
-/// These say which layer failed, and nothing of why.
+/// Prefixes that are dropped, because they say which layer failed and nothing of why.
 const LABELS: [&str; 14] = [
     "Error during planning: ",
     "Execution error: ",
@@ -71,8 +71,8 @@ fn pattern_of(value: &str) -> Vec<char> {
     pattern
 }
 
-/// If text was used as a number or a time, or a number cannot be a weight, adds where the
-/// statement's likely columns have such a value.
+/// Adds the lines that hold the likely culprits, if the error is that text was used as a number or
+/// a time, or that a number cannot be a weight.
 pub fn with_notes<'a>(
     message: String,
     tokens: &Tokens,

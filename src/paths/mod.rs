@@ -73,7 +73,7 @@ pub fn statements<'a>(ctx: &SessionContext, sql: &'a str) -> Vec<&'a str> {
 /// One statement, ready for [`Paths::execute`].
 #[non_exhaustive]
 pub struct Planned {
-    /// It keeps the temporary files that it reads.
+    /// The plan, which keeps alive the temporary files that it reads.
     pub plan: LogicalPlan,
     /// The text, with any quotes that its names needed.
     pub sql: String,

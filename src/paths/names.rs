@@ -1,8 +1,9 @@
 //! Lets an unquoted name mean the one column that differs from it only in letter case.
 //!
-//! DataFusion has no hook for a name that it cannot find. So a statement that fails for one is
-//! planned again with that name quoted, at first wherever it is used and then in fewer places. At the
-//! end each quote that the statement can do without is taken back, so a name that has a meaning keeps it.
+//! DataFusion has no hook for a name that it cannot find. A statement that fails for such a name is
+//! therefore planned again with the name quoted, at first in all of its uses and then in fewer. At
+//! the end each quote that the statement can do without is taken back, so a name that already has a
+//! meaning keeps it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::{ControlFlow, Range};
@@ -16,7 +17,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 
 use crate::syntax::tokens::Tokens;
 
-/// How many choices of places are tried for one name.
+/// How many subsets of a name's uses are tried.
 const MAX_TRIES: u64 = 256;
 
 /// An unquoted name that may be a column's.

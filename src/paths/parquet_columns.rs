@@ -20,7 +20,7 @@ use crate::columns::widening::{common_fields, widen_keys};
 /// The option that sets the unit of INT96 times.
 pub const INT96_UNIT: &str = "format.coerce_int96";
 
-/// What the footers of a table's files say together.
+/// The combined schema of a table's Parquet files, from their footers.
 pub struct ParquetColumns {
     pub contents: Contents,
     /// Whether some column has another type than DataFusion would give it by itself.

@@ -1,7 +1,7 @@
-//! Gives rows the types that the Parquet writer stores rightly.
+//! Gives rows the types that the Parquet writer stores correctly.
 //!
-//! It makes dictionaries of its own, in the order of the rows, and would still mark them as ordered.
-//! And it panics on a dictionary of views, which is what Polars' categories are.
+//! The writer makes dictionaries of its own, in the order of the rows, and would still mark them as
+//! ordered. It also panics on a dictionary of views, which is what Polars' categories are.
 
 use std::sync::Arc;
 
@@ -29,7 +29,8 @@ fn writable_type(data_type: &DataType) -> DataType {
     }
 }
 
-/// The same rows. A plan that needs no change is returned as it is.
+/// A plan of the same rows, in types that the writer can store. A plan that needs no change is
+/// returned as it is.
 pub fn for_parquet(plan: LogicalPlan) -> Result<LogicalPlan> {
     let is_ordered = |field: &FieldRef| field.dict_is_ordered() == Some(true);
     let needs_cast = |field: &FieldRef| writable_type(field.data_type()) != *field.data_type();

@@ -7,7 +7,8 @@ use datafusion::logical_expr::LogicalPlan;
 use crate::syntax::node::DrawNode;
 use crate::syntax::sample::{Method, Sample};
 
-/// Units are chosen before their rows, and shares and quotas wait for a count.
+/// Whether a sample needs a first pass: to choose units before their rows, or to count the rows for
+/// a share or a quota.
 fn looks_first(sample: &Sample) -> bool {
     sample.unit.is_some()
         || matches!(sample.method, Method::Fraction | Method::Split)

@@ -120,7 +120,7 @@ fn read_call(
     Ok((paths, options))
 }
 
-/// Plans the `read_csv` calls of one statement.
+/// The `RelationPlanner` for the `read_csv` calls of one statement.
 #[derive(Debug)]
 pub struct ReadCsvPlanner(pub Arc<Lookup>);
 
@@ -136,7 +136,8 @@ impl RelationPlanner for ReadCsvPlanner {
                     "{name}: WITH ORDINALITY is not supported: use row_number() OVER ()"
                 );
             }
-            // With a TABLESAMPLE it comes back, once the planner of samples has taken that off.
+            // A call with a `TABLESAMPLE` is offered again, once the planner of samples has taken
+            // that clause off.
             TableFactor::Table {
                 name,
                 args: Some(TableFunctionArgs { args, .. }),
@@ -152,7 +153,7 @@ impl RelationPlanner for ReadCsvPlanner {
             other => return Ok(RelationPlanning::Original(Box::new(other))),
         };
         let (paths, options) = read_call(arguments, context)?;
-        // Scans with one name count as equal, so the name tells all of the arguments.
+        // Scans with one name count as equal, so the name holds all of the arguments.
         let (name, lookup) = (TableReference::bare(options.call(&paths)), Arc::clone(&self.0));
         let table = wait_for(async move { lookup.delimited(&paths, options).await })?;
         let scan = LogicalPlanBuilder::scan(name, provider_as_source(table), None)?.build()?;

@@ -50,7 +50,7 @@ impl Scratch {
     }
 }
 
-/// One table's files, which are deleted with it.
+/// A temporary folder for one table's files, which is deleted when it is dropped.
 #[derive(Debug)]
 pub struct Folder {
     scratch: Arc<Scratch>,
@@ -58,7 +58,8 @@ pub struct Folder {
 }
 
 impl Folder {
-    /// Files of one `kind` sort by `index`, and so their rows get the places of their originals'.
+    /// Creates a file. Files of one `kind` sort by `index`, so their rows get the same row numbers
+    /// as in the originals.
     pub fn create(&self, kind: &str, index: usize) -> Result<(PathBuf, File)> {
         let mut root = self.scratch.root.lock();
         let root = match &mut *root {

@@ -20,13 +20,13 @@ use crate::sampler::random::entropy;
 
 const PARTS_IN_FLIGHT: usize = 4;
 
-/// Where a `COPY` writes in place of its target.
+/// The temporary output of a `COPY`, which becomes its target only if the statement succeeds.
 pub enum Stage {
     /// A hidden folder, whose files move to the same names in `target`.
     Folder { hidden: PathBuf, target: PathBuf },
     /// An object that is to replace another.
     Object { store: Arc<dyn ObjectStore>, hidden: Location, target: Location },
-    /// A new object. It is written in its place, and deleted after a failure.
+    /// A new object. It is written directly to the target, and deleted after a failure.
     New { store: Arc<dyn ObjectStore>, target: Location },
 }
 
@@ -71,7 +71,7 @@ fn move_files(from: &Path, to: &Path) -> std::io::Result<()> {
     Ok(())
 }
 
-/// S3 renames no object of over 5 GB.
+/// Moves an object by uploading it again, since S3 renames no object of over 5 GB.
 async fn upload_again(store: &dyn ObjectStore, from: &Location, to: &Location) -> Result<()> {
     let mut upload = WriteMultipart::new_with_chunk_size(store.put_multipart(to).await?, 64 << 20);
     let mut pieces = store.get(from).await?.into_stream();
@@ -84,7 +84,7 @@ async fn upload_again(store: &dyn ObjectStore, from: &Location, to: &Location) -
 }
 
 impl Stage {
-    /// Points `copy` at a hidden place, where there is a way to move its files from there.
+    /// Points `copy` at a hidden name, if its files can be moved to the target from there.
     pub async fn of(
         ctx: &SessionContext,
         copy: &mut CopyTo,
@@ -107,7 +107,7 @@ impl Stage {
                 Err(StoreError::NotFound { .. }) => {
                     return Ok(Some(Self::New { store, target: url.prefix().clone() }));
                 }
-                // Keys that can only write could not move a hidden object either.
+                // Credentials that can only write could not move a hidden object either.
                 Err(cause) => {
                     watch.warn(format!(
                         "'{}' is written in place, so a failure can leave it cut short. It cannot be looked up: {cause}",
@@ -121,7 +121,7 @@ impl Stage {
             let hidden = ListingTableUrl::parse(&copy.output_url)?.prefix().clone();
             return Ok(Some(Self::Object { store, hidden, target: url.prefix().clone() }));
         };
-        // What this process cannot see, a cluster's executors may yet have.
+        // A path that this process cannot see may still exist on a cluster's executors.
         let can_move = match std::fs::metadata(&path) {
             Ok(known) => {
                 if is_one {
@@ -145,7 +145,7 @@ impl Stage {
         Ok(Some(Self::Folder { hidden, target: target.into() }))
     }
 
-    /// Puts the files in their place.
+    /// Moves the files to the target.
     pub async fn commit(&self) -> Result<()> {
         match self {
             Self::New { .. } => Ok(()),

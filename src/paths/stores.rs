@@ -13,7 +13,8 @@ use parking_lot::RwLock;
 
 use super::listing::url_of;
 
-/// Only that crate's catalog can do this, which it does for any name that it fails to find.
+/// Registers the store that `path` names. Only `datafusion-cli`'s catalog can set one up, which it
+/// does for any name that it fails to find.
 pub async fn register(state: &SessionState, path: &str) -> Result<()> {
     let is_new = |url: &url::Url| state.runtime_env().object_store_registry.get_store(url).is_err();
     if url_of(path).filter(is_new).is_none() {

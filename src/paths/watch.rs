@@ -18,6 +18,7 @@ pub struct Watch {
     is_stopped: AtomicBool,
 }
 
+/// A reader that reports its bytes to a [`Watch`], and fails once that is stopped.
 pub(super) struct Counting<R>(R, Arc<Watch>);
 
 impl<R: Read> Read for Counting<R> {
@@ -27,7 +28,7 @@ impl<R: Read> Read for Counting<R> {
     }
 }
 
-/// A pass over files is under way until this is dropped.
+/// A guard that marks a pass over files as under way until it is dropped.
 pub(super) struct Pass(Arc<Watch>);
 
 impl Drop for Pass {

@@ -1,7 +1,8 @@
 //! The sites' whole states, from which the coordinator exports a stored state.
 //!
-//! Distinct samples and OR counts can be merged twice, so each is folded in at once. A uniform or
-//! weighted state counts its rows, so each site's newest is kept apart until that site is gone for good.
+//! Merging a distinct sample or an OR count twice does no harm, so each is folded into the union at
+//! once. A uniform or weighted state counts its rows, so each site's newest is kept apart until
+//! that site is gone for good.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
@@ -29,12 +30,12 @@ const FOLDED: &str = "";
 /// How many marks of departed sites are kept, at 8 bytes each.
 const MAX_MARKS: usize = 1 << 14;
 
-/// A state that has been checked.
+/// A site's state that has been checked, with the number of rows that it covers.
 #[derive(Clone, Debug)]
 pub struct Filed {
     pub state: ArrayRef,
     rows_seen: u64,
-    /// The first release's snapshots do not have it.
+    /// The incarnation that sent it. The first release's snapshots do not have this.
     incarnation: Option<u64>,
     /// Whether it joins two states that may share rows, and so may count some twice.
     is_doubtful: bool,
@@ -43,21 +44,22 @@ pub struct Filed {
 #[derive(Clone, Debug)]
 struct Record {
     current: Filed,
-    /// From before the site restarted, until it has replayed that.
+    /// The site's state from before it restarted, kept until it has replayed those rows.
     earlier: Option<Filed>,
 }
 
+/// The states that the coordinator has collected from its sites.
 #[derive(Debug)]
 pub struct Collected {
     terms: Arc<Terms>,
     sites: BTreeMap<String, Record>,
     folded: Option<ArrayRef>,
-    /// Of the sites whose states are folded in, so that none is counted again. Oldest first.
+    /// Hashes of the sites whose states are folded in, so that none is counted again. Oldest first.
     marks: VecDeque<u64>,
     union: OnceLock<ArrayRef>,
 }
 
-/// Says that this incarnation left of its own accord.
+/// The mark which says that this incarnation left of its own accord.
 fn mark_of_leaving(site: &str, incarnation: u64) -> u64 {
     xxh3_64_with_seed(site.as_bytes(), incarnation)
 }
@@ -117,7 +119,8 @@ impl Collected {
         Ok(Some(Filed { state, rows_seen, incarnation, is_doubtful }))
     }
 
-    /// Bars those who could send a folded state's rows again: with `row_id`, anyone of that name.
+    /// The mark that turns away a site which could send a folded state's rows again. With `row_id`,
+    /// that is any site of the same name.
     fn mark_of_barring(&self, site: &str, incarnation: u64) -> u64 {
         !mark_of_leaving(site, if self.terms.spec.seed.is_some() { 0 } else { incarnation })
     }
@@ -170,7 +173,7 @@ impl Collected {
             .relation(later.rows_seen.cmp(&earlier.rows_seen)))
     }
 
-    /// Files a site's state. With `is_last`, the site leaves.
+    /// Records a site's state. With `is_last`, the site leaves.
     pub fn add(&mut self, hello: &Hello, state: Filed, is_last: bool) -> Result<()> {
         if self.terms.spec.kind.is_distinct() {
             return self.fold(&state.state);
@@ -206,7 +209,8 @@ impl Collected {
         if is_last {
             self.retire(&hello.site)?;
             if self.terms.spec.seed.is_none() {
-                // Having left says all that need be known of a fresh incarnation.
+                // Without `row_id`, the mark of leaving is enough, so the mark of barring is taken
+                // back.
                 self.marks.pop_back();
             }
             self.mark(mark_of_leaving(&hello.site, hello.incarnation));
@@ -279,7 +283,7 @@ impl Collected {
         Ok(())
     }
 
-    /// Gives the states that it has read.
+    /// Loads the states of a snapshot, and returns them.
     pub fn load(&mut self, snapshot: &Snapshot) -> Result<Vec<ArrayRef>> {
         snapshot.departed.iter().for_each(|mark| self.mark(*mark));
         let mut states = vec![];

@@ -17,7 +17,7 @@ use super::wire::{Body, Feedback, FromSite, Hello, REVISION, SiteState, Snapshot
 use crate::envelope::Sealed;
 use crate::envelope::ipc::malformed;
 
-/// What a coordinator has received and sent since it was made or restored.
+/// Counts of what a coordinator has received and sent since it was made or restored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Traffic {
@@ -33,7 +33,8 @@ pub struct Traffic {
     pub rows_in: u64,
 }
 
-/// Holds a valid sample of all the sites' streams at every moment.
+/// The coordinator of a live protocol, which holds a valid sample of all the sites' streams at
+/// every moment.
 ///
 /// This is the state machine alone. The caller numbers its connections, here called links, and
 /// carries the messages. [`Server`](crate::live::Server) does that over a transport.
@@ -146,8 +147,8 @@ impl Coordinator {
 
     /// The latest time that `sender` may bring, unless it checks its own steps.
     ///
-    /// There is a limit only while a connected site vouches for the clock. After an outage it may
-    /// simply be behind.
+    /// There is a limit only while a connected site vouches for the clock. After an outage the
+    /// clock may simply be behind.
     fn latest_believable(&self, sender: u64) -> Option<i64> {
         let Role::Window(role) = &self.role else { return None };
         let (latest, link) = (role.latest_believable(&self.terms)?, self.links.get(sender)?);

@@ -4,6 +4,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 
 use crate::columns::times::TimeWindow;
 
+/// The sample or statistic that a [`Protocol`] tracks, with its columns still given by name.
 #[derive(Clone, Debug)]
 pub(super) enum Question {
     Distinct { size: usize },
@@ -15,13 +16,15 @@ pub(super) enum Question {
     OrCount { position: String, bits: String, accuracy: Accuracy },
 }
 
+/// A relative error, and the chance of exceeding it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Accuracy {
     pub epsilon: f64,
     pub delta: f64,
 }
 
-/// What to track, over batches of one schema. Every site and the coordinator need an equal one.
+/// A description of what to track, over batches of one schema. Every site and the coordinator need
+/// an equal one.
 ///
 /// It is checked when a [`Site`](super::Site) or a [`Coordinator`](super::Coordinator) is made.
 #[derive(Clone, Debug)]

@@ -25,6 +25,7 @@ pub fn widest_saturated(saturated: &[i32], ratio: f64) -> (f64, f64) {
     })
 }
 
+/// The coordinator's level sets, from which it derives the threshold that it announces.
 #[derive(Debug)]
 pub struct Levels {
     size: usize,

@@ -8,24 +8,28 @@ use super::wire::{Feedback, Hello, SiteState};
 
 const SAME_NAME: &str = "another site has connected under the same name";
 
+/// The coordinator's state for one connection.
 #[derive(Debug, Default)]
 pub struct Link {
     pub hello: Option<Hello>,
     /// The last feedback sent.
     pub told: Option<Feedback>,
     pub pieces: Joiner,
-    /// The latest collection that it was asked for. It is asked for another only once it has answered.
+    /// The latest collection that the site was asked for. It is asked for another only once it has
+    /// answered.
     pub asked: u64,
     pub collection: u64,
     pub flush: u64,
     /// The rows that its latest state covers, and the most that it is known to have seen.
     pub rows_collected: Option<u64>,
     pub rows_seen: u64,
-    /// How often it has been told to discard rows, and the time after which it last was.
+    /// How often the site has been told to discard rows, and the cut-off time of the last such
+    /// order.
     pub discards: (u64, Option<i64>),
     pub has_reported: bool,
     pub refusal: Option<String>,
-    /// The site has since connected again. What is still under way on this link is good.
+    /// Whether the site has since connected again. Messages still under way on this link remain
+    /// valid.
     is_superseded: bool,
 }
 
@@ -42,6 +46,7 @@ impl Link {
     }
 }
 
+/// All of a coordinator's connections, and which of them are owed feedback.
 #[derive(Debug, Default)]
 pub struct Links {
     all: BTreeMap<u64, Link>,
@@ -97,7 +102,7 @@ impl Links {
         std::mem::take(&mut self.unannounced)
     }
 
-    /// The link, if it is owed feedback, which it then no longer is.
+    /// Returns the link if it is owed feedback, and clears that debt.
     pub fn take_owed(&mut self, link: u64) -> Option<&mut Link> {
         self.unannounced.remove(&link);
         self.waiting.take(&link).and_then(|link| self.all.get_mut(&link))

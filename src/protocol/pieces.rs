@@ -10,7 +10,7 @@ use crate::envelope::ipc::malformed;
 
 const PIECE_BYTES: usize = 256 << 10;
 
-/// A site's side, for one connection.
+/// A site's splitter of long messages into pieces, for one connection.
 #[derive(Debug, Default)]
 pub struct Cutter {
     /// What is left of the message that is being sent.
@@ -40,7 +40,8 @@ impl Cutter {
     }
 }
 
-/// The coordinator's side. Pieces may come in any order, and more than once.
+/// The coordinator's buffer that joins pieces into messages. Pieces may come in any order, and more
+/// than once.
 #[derive(Debug, Default)]
 pub struct Joiner {
     unfinished: BTreeMap<u64, BTreeMap<u64, Bytes>>,

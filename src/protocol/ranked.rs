@@ -1,7 +1,7 @@
-//! The first rows in draw order, kept exactly after every row, each with an identity.
+//! The top-k rows by priority, kept exactly after every row, each with an identity.
 //!
-//! An aggregate prunes lazily. A protocol needs its threshold at once, and must know a row that it
-//! is sent twice.
+//! An aggregate prunes lazily. A protocol needs its threshold at once, and must recognise a row
+//! that it is sent twice.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -19,8 +19,8 @@ const NO_SLOT: u64 = u64::MAX;
 pub const MESSAGE_ROWS: usize = 4096;
 const MESSAGE_BYTES: usize = 1 << 20;
 
-/// Sorts as the aggregates do. `site` and `ordinal` tell apart rows that are otherwise alike, and
-/// are 0 for distinct values.
+/// A row's sort key, in the order that the aggregates use. `site` and `ordinal` tell apart rows
+/// that are otherwise alike, and are 0 for distinct values.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Rank {
     pub key: u64,
@@ -85,6 +85,7 @@ pub fn decode_rows(bytes: &[u8], value_type: DataType) -> Result<(Vec<Rank>, Arr
     Ok(((0..values.len()).map(rank).collect(), values))
 }
 
+/// The `keep` rows with the smallest ranks so far, with their values.
 #[derive(Debug)]
 pub struct Ranked {
     keep: usize,

@@ -12,14 +12,16 @@ use crate::envelope::ipc::malformed;
 use crate::sampler::priority::times_weight;
 use crate::sketch::spec::Kind;
 
+/// The coordinator's state in the distinct, uniform and weighted protocols.
 #[derive(Debug)]
 pub struct RankedCoordinator {
-    /// The first rows of all that arrived, withheld or released.
+    /// The top-k of all the rows that arrived, whether their levels withhold them or not.
     pub sample: Ranked,
     /// Absent in the distinct protocol, whose threshold is exact and goes only to the site that wrote.
     levels: Option<Levels>,
-    /// With `row_id`: for each row of a site that is not past the sample, the incarnation that sent it
-    /// last, and a number from 0 for each place in that incarnation's stream where it was.
+    /// With `row_id`, for each row of a site that is not past the sample: the incarnation that sent
+    /// it last, and a map from its row numbers in that incarnation's stream to occurrences, counted
+    /// from 0.
     occurrences: BTreeMap<Rank, (u64, HashMap<u64, u64>)>,
 }
 
@@ -38,8 +40,9 @@ impl RankedCoordinator {
         self.levels.is_some()
     }
 
-    /// Names a row by which occurrence of it this is, not by its place. So a replay in any order gives
-    /// the same names, and yet a row that one stream has twice is two rows, as in SQL.
+    /// Identifies a row by which occurrence of it this is, and not by its row number. A replay in
+    /// any order then gives the same identities, and yet a row that one stream has twice is two
+    /// rows, as in SQL.
     fn by_occurrence(&mut self, rank: Rank, incarnation: u64) -> Rank {
         let (sender, places) = self.occurrences.entry(Rank { ordinal: 0, ..rank }).or_default();
         if std::mem::replace(sender, incarnation) != incarnation {

@@ -22,6 +22,7 @@ use crate::sketch::items::Items;
 use crate::sketch::reservoirs::tie_hashes;
 use crate::sketch::rows::{Rows, for_each_live};
 
+/// A site's state in the distinct, uniform and weighted protocols.
 #[derive(Debug)]
 pub struct RankedSite {
     terms: Arc<Terms>,
@@ -49,7 +50,8 @@ impl RankedSite {
         }
     }
 
-    /// `first` is the batch's place in the site's stream. `threshold` is absent while disconnected.
+    /// Takes a batch. `first` is the row number of its first row in the site's stream. `threshold`
+    /// is absent while the site is disconnected.
     pub fn push(&mut self, rows: &Rows, first: u64, threshold: Option<&Threshold>) -> Result<()> {
         let mut candidates = rows.within(self.own.bound())?;
         if self.terms.spec.kind.is_distinct() {

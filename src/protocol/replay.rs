@@ -1,8 +1,8 @@
-//! What a site's state after a restart has to do with its state before.
+//! How a site's state after a restart relates to its state before.
 //!
-//! With `row_id`, a row has the same priority in both. Below the lower of their thresholds each state
-//! holds all of its rows, so there the two can be compared row by row. That is a uniform or weighted
-//! sample of both streams, and shows whether one repeats the other.
+//! With `row_id`, a row has the same priority in both. Below the lower of their thresholds each
+//! state holds all of its rows, so there the two can be compared row by row. Those rows are a
+//! uniform or weighted sample of both streams, and show whether one repeats the other.
 
 use std::cmp::{Ordering, Reverse};
 
@@ -17,6 +17,7 @@ use crate::sketch::items::Items;
 use crate::sketch::reservoirs::tie_hashes;
 use crate::sketch::stored::StoredSamples;
 
+/// The relation of a site's later state to its earlier one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Relation {
     /// The later has replayed all of the earlier.
@@ -28,7 +29,7 @@ pub enum Relation {
     Unclear,
 }
 
-/// A row's place in draw order, which also identifies it.
+/// A row's sort key in priority order, which also identifies it.
 type Rank = (u64, u64, Reverse<u64>);
 
 /// Two states of one site.
@@ -79,7 +80,8 @@ impl<'a> Pair<'a> {
         self.tallies.iter().all(|tally| tally.rows <= self.terms.spec.size as u64 + 1)
     }
 
-    /// `rows_seen` compares the later's with the earlier's.
+    /// How the later state relates to the earlier. `rows_seen` compares the later's count of rows
+    /// with the earlier's.
     pub fn relation(&self, rows_seen: Ordering) -> Relation {
         let threshold = |side: usize| {
             let is_cut = self.tallies[side].rows > self.items[side].keys.len() as u64;
@@ -98,7 +100,8 @@ impl<'a> Pair<'a> {
         }
     }
 
-    /// The state of both, with each row once. Unless they are complete, its count adds theirs up.
+    /// The state of both, with each row once. Unless both are complete, its count of rows is the
+    /// sum of theirs.
     pub fn joined(&self) -> Result<ArrayRef> {
         let (spec, mut tally) = (self.terms.spec, Tally::default());
         let place = |(_, [old, new]): &(Rank, [Option<usize>; 2])| {

@@ -18,6 +18,7 @@ use crate::sampler::replacement::draw_with_replacement;
 use crate::sketch::readings::or_counts;
 use crate::sketch::spec::Kind;
 
+/// The part of a coordinator's state that depends on the kind of protocol.
 #[derive(Debug)]
 pub enum Role {
     Ranked(Box<RankedCoordinator>),
@@ -85,7 +86,8 @@ impl Role {
         }
     }
 
-    /// Tells whether a site that was told the first threshold must hear of the second at once.
+    /// A test of whether a site that was told the first threshold must hear of the second at once.
+    /// `None` if no site ever must.
     pub fn urgency(&self) -> Option<fn(&Threshold, &Threshold) -> bool> {
         match self {
             Self::Ranked(role) if role.announces_to_all() => Some(Threshold::ne),

@@ -14,7 +14,8 @@ struct Owing {
     failure: Option<String>,
 }
 
-/// The sites that were connected when a collection began. It can be read without the coordinator.
+/// One request for the sites' states, with the sites that have yet to answer it. It can be read
+/// without locking the coordinator.
 #[derive(Debug, Default)]
 pub struct Roll {
     number: u64,

@@ -27,11 +27,11 @@ enum Role {
     Count { sketch: OrSketch, columns: [usize; 2] },
 }
 
-/// What holds for one connection.
+/// A site's state for one connection.
 #[derive(Debug, Default)]
 struct Session {
     has_greeted: bool,
-    /// The newest from the coordinator. Nothing but the greeting is sent before the first.
+    /// The newest feedback from the coordinator. Until there is some, only the greeting is sent.
     feedback: Option<Feedback>,
     /// The latest collection and flush that a state was sent for.
     answered: (u64, u64),
@@ -41,7 +41,8 @@ struct Session {
     pieces: Cutter,
 }
 
-/// Sees one stream, and tells the coordinator the little that it needs.
+/// One site of a live protocol, which sees one stream and tells the coordinator the little that it
+/// needs.
 ///
 /// This is the state machine alone: carry what [`Self::poll`] gives to the coordinator, and its
 /// replies to [`Self::receive`]. [`SiteHandle`](crate::live::SiteHandle) does that over a transport.

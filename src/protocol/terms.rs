@@ -16,6 +16,7 @@ use crate::sketch::or_count::is_bits_type;
 use crate::sketch::rows::Rows;
 use crate::sketch::spec::{Kind, MAX_SIZE, Spec, check_size};
 
+/// The answer that a coordinator computes from its sample.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Goal {
     Sample,
@@ -24,6 +25,7 @@ pub enum Goal {
     OrCount { shape: Shape, position: usize, bits: usize },
 }
 
+/// A [`Protocol`] that has been checked, with its columns and its sample's size resolved.
 #[derive(Debug)]
 pub struct Terms {
     pub schema: SchemaRef,

@@ -5,7 +5,7 @@
 //! A threshold expires with the oldest row of the sample. A site whose rows reach that time says so,
 //! the coordinator renews every threshold that has expired, and the sites send what now passes.
 //!
-//! A site reports only the times that it has seen for itself. So a wrong one goes no further than
+//! A site reports only the times that it has seen for itself, so a wrong time goes no further than
 //! the coordinator that was given it.
 
 use std::sync::Arc;
@@ -45,7 +45,7 @@ pub struct Skyline {
     pub kept: Samples<Full>,
     size: usize,
     ticks: i128,
-    /// The latest time in its own rows, and at a site the coordinator's.
+    /// The latest time in its own rows. At a site, `told_clock` is the coordinator's.
     clock: Option<i64>,
     told_clock: Option<i64>,
     /// Every row with a key up to this has been admitted, so that the sample can be read without
@@ -113,7 +113,7 @@ impl Skyline {
             .get(self.size - 1)
             .filter(|last| last.key() < u64::MAX / 32)
             .map(|last| 2 * last.key());
-        // It can rise only now that nothing is waiting to be admitted.
+        // The bound may rise only after a full read, when no row is waiting to be admitted.
         self.eager = if is_whole { self.eager.min(wanted) } else { wanted };
         Ok(sample)
     }
@@ -140,6 +140,7 @@ impl Skyline {
     }
 }
 
+/// A site's state in the distinct window protocol.
 #[derive(Debug)]
 pub struct WindowSite {
     pub own: Skyline,
@@ -218,6 +219,7 @@ impl WindowSite {
     }
 }
 
+/// The coordinator's state in the distinct window protocol.
 #[derive(Debug)]
 pub struct WindowCoordinator {
     pub all: Skyline,
@@ -278,7 +280,8 @@ impl WindowCoordinator {
         Ok(ranks.len() as u64)
     }
 
-    /// A site that stops for good cannot send its rows when their turn comes, so all are kept.
+    /// Adds all of a site's state, since a site that stops for good cannot send its rows later,
+    /// when they would enter the sample.
     pub fn receive_state(
         &mut self,
         terms: &Terms,
@@ -316,7 +319,7 @@ impl WindowCoordinator {
 
     pub fn as_report(&mut self) -> Result<Report> {
         let entries = self.all.kept.entries()?.to_vec();
-        // Reading them may have moved the values.
+        // Reading the entries may have moved their values to other slots.
         self.sample = self.all.sample()?;
         let ranks: Vec<Rank> = entries.iter().map(Rank::of_entry).collect();
         Ok(Report {

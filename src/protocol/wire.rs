@@ -7,10 +7,11 @@ use prost::Message;
 
 use crate::envelope::{Agreement, Sealed};
 
-/// What this release adds to the first one's messages, whose revision is 0. Each side says its own,
-/// and is sent only what it knows.
+/// The revision of the messages that this release knows. The first release's is 0. Each side states
+/// its own, and is sent only what it knows.
 pub const REVISION: u32 = 1;
 
+/// A site's first message on a connection.
 #[derive(Clone, PartialEq, Message)]
 pub struct Hello {
     #[prost(string, tag = "1")]
@@ -36,6 +37,7 @@ impl Hello {
     }
 }
 
+/// A message with the rows that passed a site's threshold.
 #[derive(Clone, PartialEq, Message)]
 pub struct Report {
     /// Empty if there are none.
@@ -65,7 +67,7 @@ pub struct SiteState {
     /// Whether the site leaves with it.
     #[prost(bool, tag = "5")]
     pub is_last: bool,
-    /// The rest are only in snapshots.
+    /// This field and those after it are only in snapshots.
     #[prost(fixed64, optional, tag = "6")]
     pub incarnation: Option<u64>,
     #[prost(message, optional, boxed, tag = "7")]
@@ -87,6 +89,7 @@ pub struct Piece {
     pub bytes: Bytes,
 }
 
+/// The contents of one message from a site.
 #[derive(Clone, PartialEq, prost::Oneof)]
 pub enum Body {
     #[prost(message, tag = "1")]
@@ -102,6 +105,7 @@ pub enum Body {
     RowsSeen(u64),
 }
 
+/// A message from a site to the coordinator.
 #[derive(Clone, PartialEq, Message)]
 pub struct FromSite {
     #[prost(oneof = "Body", tags = "1, 2, 3, 4, 5")]
@@ -116,13 +120,13 @@ impl Sealed for FromSite {
     const NAME: &str = "site's message";
 }
 
-/// What the coordinator wants of the sites.
+/// The coordinator's threshold, which tells the sites which rows it wants.
 #[derive(Clone, PartialEq, Message)]
 pub struct Threshold {
     /// Rows with a larger key are not wanted. Absent if all are.
     #[prost(fixed64, optional, tag = "1")]
     pub largest_key: Option<u64>,
-    /// Ascending.
+    /// The saturated levels, ascending.
     #[prost(sint32, repeated, tag = "2")]
     pub saturated: Vec<i32>,
     #[prost(double, tag = "3")]
@@ -140,6 +144,7 @@ impl Threshold {
     }
 }
 
+/// A message from the coordinator to a site.
 #[derive(Clone, PartialEq, Message)]
 pub struct Feedback {
     /// Absent if a refusal comes before any greeting was understood.
@@ -171,6 +176,7 @@ impl Sealed for Feedback {
     const NAME: &str = "coordinator's message";
 }
 
+/// A coordinator's saved state.
 #[derive(Clone, PartialEq, Message)]
 pub struct Snapshot {
     #[prost(message, required, tag = "1")]

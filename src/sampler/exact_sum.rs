@@ -3,16 +3,19 @@
 const DIGITS: usize = 3;
 const HIGHEST_DIGIT: u8 = 32;
 
-/// Each addend is cut into 64-bit digits at fixed places, and the three highest places are summed
-/// apart, with no carries. What falls below them is under 2^-64 of the largest addend's last bit.
+/// A sum of positive floats that does not depend on their order.
+///
+/// Each addend is cut into 64-bit digits at fixed positions, and the three highest positions are
+/// summed apart, with no carries. What falls below them is under 2^-64 of the largest addend's last
+/// bit.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ExactSum {
-    /// The place of `sums[0]`. Place `i` is worth 2^(64 i - 1074).
+    /// The position of `sums[0]`. Position `i` is worth 2^(64 i - 1074).
     top: u8,
     sums: [u128; DIGITS],
 }
 
-/// The place of an addend's low digit, and its high and low digits.
+/// The position of an addend's low digit, and its high and low digits.
 #[inline(always)]
 fn digits_of(addend: f64) -> (u64, [u64; 2]) {
     let bits = addend.to_bits();

@@ -3,7 +3,7 @@
 use super::priority::weighted_key_floor;
 use super::prune::{Stairs, stair_of};
 
-/// Bit `i % 64` of word `i / 64` stands for row `i`.
+/// A bit set of rows. Bit `i % 64` of word `i / 64` stands for row `i`.
 pub type Mask = Vec<u64>;
 
 #[inline(always)]
@@ -57,7 +57,8 @@ vectorized! {
         mask_of(keys, groups, |key, group| coarse(key) <= bounds[group.min(last)])
     }
 
-    /// `known` has a power of two of slots, and a key can only be in the one that its low bits name.
+    /// The keys that are within `bound` and not in `known`. The length of `known` is a power of
+    /// two, and a key can only be in the slot that its low bits name.
     pub fn within_and_unknown(keys: &[u64], bound: u64, known: &[u64]) -> Mask {
         let Some(last) = known.len().checked_sub(1) else { return within(keys, bound) };
         mask_of(keys, keys, |key, _| (key <= bound) & (known[key as usize & last] != key))

@@ -52,7 +52,8 @@ impl Gaps {
     pub fn after(&self, hash: u64) -> (u64, u64) {
         let rises = hash + self.up < self.bound;
         let falls = hash >= self.down;
-        // Masks, since the choice is a coin toss to a branch predictor.
+        // Masks are used in place of branches, since the choice is a coin toss to a branch
+        // predictor.
         let up = u64::from(rises | !falls).wrapping_neg();
         let down = u64::from(!rises).wrapping_neg();
         (

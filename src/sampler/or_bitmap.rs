@@ -11,6 +11,7 @@ use super::or_shape::{Shape, level_bound};
 const BITS_PER_POSITION: u64 = 128;
 const WORDS_AT_ONCE: usize = 64;
 
+/// A bit set of the low positions of one OR count.
 #[derive(Clone, Debug, Default)]
 pub struct Bitmap {
     words: Vec<u64>,

@@ -33,14 +33,15 @@ struct Counter {
     level: u8,
 }
 
-/// Instance `i` of group `g` is counter `g * instances + i`.
+/// The OR counts of many groups. Instance `i` of group `g` is counter `g * instances + i`.
 #[derive(Clone, Debug)]
 pub struct OrCounts {
     shape: Shape,
     hashes: Vec<LinearHash>,
     counters: Vec<Counter>,
     kept: HashTable<(u64, usize)>,
-    /// Positions in counters that are due to rise. They wait until a sweep pays for itself.
+    /// The positions in counters whose level is due to rise. The rise waits until a sweep pays for
+    /// itself.
     overdue: usize,
     gaps: hashbrown::HashMap<(usize, u8), Option<Gaps>>,
 }
@@ -204,7 +205,8 @@ impl OrCounts {
             let counter = &mut self.counters[group * self.shape.instances + instance];
             if level > counter.level {
                 counter.level = level;
-                // Its count is stale until the next sweep, which recounts before it raises a level.
+                // The counter's count is stale until the next sweep, which recounts before it
+                // raises a level.
                 let stale = counter.count as usize;
                 self.postpone(stale);
             }

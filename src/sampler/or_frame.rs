@@ -6,7 +6,8 @@ use hashbrown::hash_map::Entry;
 use super::or_count::Samples;
 use super::or_shape::{LinearHash, MAX_LEVEL, Shape, estimate, level_bound};
 
-/// Files every position under the highest level that keeps it, with how often it is present.
+/// An OR count from which positions can be removed. Every position is stored under the highest
+/// level that keeps it, with how often it is present.
 #[derive(Debug)]
 pub struct OrFrame {
     capacity: usize,

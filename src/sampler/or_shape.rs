@@ -9,7 +9,8 @@ pub const MAX_POSITIONS: usize = 100_000_000;
 pub const MAX_LEVEL: u8 = 57;
 pub const MIN_CAPACITY: usize = 16;
 
-/// The median of `instances` independent samples of up to `capacity` positions each.
+/// The size and the seed of an OR count, which is the median of `instances` independent samples of
+/// up to `capacity` positions each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape {
     pub capacity: usize,

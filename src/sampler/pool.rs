@@ -6,7 +6,7 @@
 use super::masks::coarse;
 use super::prune::{self, Entry, Rule, Stairs, stair_of, window_start};
 
-/// Smaller groups prune so cheaply that stairs would only cost memory.
+/// A group with fewer entries prunes so cheaply that [`Stairs`] would only cost memory.
 const ENTRIES_FOR_STAIRS: usize = 32;
 
 /// A bin of deferred entries serves this many groups, whose regions then fit in cache together.
@@ -35,6 +35,7 @@ struct Horizon {
     stairs: Option<Box<Stairs>>,
 }
 
+/// The top-k entries of many groups, each group in a region of one arena.
 #[derive(Clone, Debug, Default)]
 pub struct Pool<E> {
     arena: Vec<E>,
@@ -83,7 +84,8 @@ impl<E: Entry> Pool<E> {
         &self.coarse_bounds
     }
 
-    /// For whoever holds more of the groups' entries, and so knows lower bounds.
+    /// The coarse bounds, for a caller that holds more of the groups' entries and so can tighten
+    /// them.
     pub fn coarse_bounds_mut(&mut self) -> &mut [u16] {
         &mut self.coarse_bounds
     }

@@ -23,7 +23,8 @@ pub trait Entry: Copy + Default + Debug + Send + Sync + 'static {
     }
 }
 
-/// An entry whose key says all: half the size of [`Full`], for the commonest samples.
+/// An entry with only a key and a slot. It is half the size of [`Full`], and serves the commonest
+/// samples.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lean {
     key: u64,
@@ -120,7 +121,7 @@ impl Full {
     }
 }
 
-/// What a group keeps.
+/// The rule for which entries a group keeps.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule {
     /// How many of the smallest keys matter. At least 1.
@@ -137,7 +138,8 @@ pub fn window_start(latest: i64, width: i128) -> i64 {
     (i128::from(latest) - width + 1).max(i64::MIN.into()) as i64
 }
 
-/// For each power of two that a key can have, the oldest time at which it is not yet dominated.
+/// A table with, for each power of two that a key can have, the oldest time at which such a key is
+/// not yet dominated.
 pub type Stairs = [i64; 64];
 
 #[inline(always)]

@@ -48,7 +48,8 @@ pub const fn derive(seed: u64, purpose: u64) -> u64 {
     fold(mix(seed.wrapping_add(0x9e37_79b9_7f4a_7c15)), purpose)
 }
 
-/// What a seed is used for, besides hashing values and counting ORs. Seeded results depend on these.
+/// The uses of a seed, besides hashing values and counting ORs. Seeded results depend on these
+/// numbers.
 #[derive(Clone, Copy)]
 #[repr(u64)]
 pub enum Purpose {
@@ -67,20 +68,21 @@ impl Purpose {
     }
 }
 
-/// New random bits. Accumulators hold no generator, so that copies of one never draw alike.
+/// New random bits. Accumulators hold no generator, so that copies of one never draw the same
+/// numbers.
 #[cfg(not(test))]
 pub fn entropy() -> u64 {
     rand::random()
 }
 
-/// Unit tests run the fresh paths from a fixed seed per thread.
+/// In unit tests, fresh draws come from a fixed seed for each thread.
 #[cfg(test)]
 pub fn entropy() -> u64 {
     thread_local!(static CALLS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
     derive(2026, CALLS.replace(CALLS.get() + 1))
 }
 
-/// The state is four outputs of SplitMix64.
+/// A generator whose state is four outputs of SplitMix64.
 pub fn generator(seed: u64) -> Generator {
     Generator([1u64, 2, 3, 4].map(|step| {
         let bits = seed.wrapping_add(step.wrapping_mul(0x9e37_79b9_7f4a_7c15));

@@ -4,7 +4,7 @@ use rand::{Rng, RngExt};
 
 use super::priority::{exponential, unit};
 
-/// The losses before each win of a coin.
+/// A geometric distribution: the number of losses before each win of a coin.
 #[derive(Clone, Copy, Debug)]
 pub struct Skip {
     rate: f64,

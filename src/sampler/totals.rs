@@ -4,6 +4,7 @@
 /// The point that a standard normal number is within 95% of the time.
 const NORMAL_95: f64 = 1.959_963_984_540_054;
 
+/// The quantity of the population that is estimated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Statistic {
     Count,
@@ -11,7 +12,8 @@ pub enum Statistic {
     Avg,
 }
 
-/// What one sampled row, or all the rows of one sampled unit, stand for.
+/// The share of the population's total and count that one sampled row, or one sampled unit, stands
+/// for.
 #[derive(Clone, Copy, Debug)]
 pub struct Drawn {
     pub total: f64,
@@ -24,7 +26,8 @@ impl Drawn {
         Self { total: value / chance, count: 1.0 / chance, chance }
     }
 
-    /// Rows of one unit that differ in chance count at the lowest, which errs on the wide side.
+    /// Adds another row of the same unit. If their chances differ the lowest counts, which errs
+    /// towards a wider interval.
     pub fn add(&mut self, other: Self) {
         *self = Self {
             total: self.total + other.total,
@@ -34,9 +37,11 @@ impl Drawn {
     }
 }
 
-/// With `v = (1 - chance) * count^2` and `x = total / count` for each draw, `weight` is the sum of
-/// `v`, `center` the mean of `x` under `v`, and `spread` the sum of `v * (x - center)^2`. Keeping it
-/// centered avoids the cancellation that values far from zero would cause.
+/// The running sums behind an estimate and its standard error.
+///
+/// With `v = (1 - chance) * count^2` and `x = total / count` for each sampled row or unit, `weight`
+/// is the sum of `v`, `center` the mean of `x` under `v`, and `spread` the sum of
+/// `v * (x - center)^2`. Centering avoids the cancellation that values far from zero would cause.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
     total: f64,

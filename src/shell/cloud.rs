@@ -13,7 +13,7 @@ use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::print_options::PrintOptions;
 
-/// Ends a `COPY` once its store is there.
+/// The text of the error that stops a `COPY` once its store is set up.
 const SET_UP: &str = "the store is set up";
 
 struct Session<'a> {

@@ -23,7 +23,8 @@ pub fn command_of(line: &str) -> Option<String> {
     }
 }
 
-/// `datafusion-cli`'s helper, which alone would wait for a semicolon after `exit`.
+/// A wrapper of `datafusion-cli`'s line helper, which by itself would wait for a semicolon after
+/// `exit`.
 pub struct Editing(pub CliHelper);
 
 impl Validator for Editing {

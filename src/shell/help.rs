@@ -102,7 +102,7 @@ struct ReadCsv;
 )]
 struct TableSample;
 
-/// What is written after FROM, and so is in no registry that holds documentation.
+/// The documentation of what is written after `FROM`, which no function registry holds.
 fn relations() -> [(&'static str, Option<&'static Documentation>); 4] {
     [
         ("read_csv", ReadCsv.doc()),

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use super::statement::{Run, Shell};
 use super::stop::Stop;
 
-/// Planning recurses, so a statement gets as much as the main thread has.
+/// Planning recurses, so a statement's thread gets as much stack as the main thread has.
 const STACK_BYTES: usize = 8 << 20;
 /// How long an interrupted statement gets to end before the shell goes on without it.
 const WIND_DOWN: Duration = Duration::from_millis(300);

@@ -18,7 +18,7 @@ use futures::TryStreamExt;
 
 use super::progress::Bar;
 
-/// Unlike `eprintln!`, it does not panic if nobody listens.
+/// Prints a line to standard error. Unlike `eprintln!`, it does not panic if the stream is closed.
 pub fn complain(line: &str) {
     _ = writeln!(io::stderr(), "{line}");
 }
@@ -27,7 +27,7 @@ pub fn say(line: &str) {
     _ = writeln!(io::stdout(), "{line}");
 }
 
-/// Standard output's reader has gone.
+/// The error for a standard output whose reader has gone.
 #[derive(Debug)]
 pub struct OutputClosed;
 

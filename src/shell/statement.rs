@@ -15,6 +15,7 @@ use super::progress::{Bar, Plans, Progress};
 use super::stop::Stop;
 use crate::paths::{Paths, Watch};
 
+/// The shell's session, and the settings that its statements share.
 #[derive(Clone)]
 pub struct Shell {
     pub ctx: SessionContext,
@@ -26,6 +27,7 @@ pub struct Shell {
     pub remote: Option<String>,
 }
 
+/// One statement while it runs, with its warnings and its progress bar.
 pub struct Run {
     shell: Shell,
     sql: String,

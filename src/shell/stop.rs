@@ -4,7 +4,7 @@ use datafusion::common::DataFusionError;
 
 use crate::paths::plain;
 
-/// Why statements did not run to their end.
+/// The reason that statements did not run to their end.
 #[derive(Debug)]
 pub enum Stop {
     Failed(String),

@@ -1,5 +1,6 @@
 //! A row on its way into a sample.
 
+/// A row of a batch that may enter its group's sample, with its priority.
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate {
     pub row: u32,

@@ -33,9 +33,10 @@ fn floats(values: impl Iterator<Item = f64>) -> ArrayRef {
     Arc::new(Float64Array::from_iter_values(values))
 }
 
+/// The state of an `estimate_*` aggregate, for each group.
 pub struct Estimates {
     statistic: Statistic,
-    /// One for each group. They stay empty if there are units, which can grow until the end.
+    /// One for each group. With units these stay empty, since a unit's sums can grow until the end.
     totals: Vec<Totals>,
     /// By group and by the hash of the unit.
     units: Option<HashMap<(usize, u64), Drawn>>,
@@ -132,7 +133,8 @@ impl Estimates {
         }
     }
 
-    /// In order, so that the rounding of their sums does not depend on the table's.
+    /// The units in order, so that the rounding of their sums does not depend on the hash table's
+    /// order.
     fn sorted_units(&self) -> Vec<((usize, u64), Drawn)> {
         let mut units: Vec<_> =
             self.units.iter().flatten().map(|(key, drawn)| (*key, *drawn)).collect();

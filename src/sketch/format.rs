@@ -66,13 +66,14 @@ impl Tally {
     }
 }
 
+/// All that a stored sample state holds besides its items.
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     pub spec: Spec,
     pub tally: Tally,
 }
 
-/// What a state's Arrow type says about it.
+/// The layout of a stored state, as far as its Arrow type tells.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Layout {
     Sample { value: DataType, detail: Option<Detail> },

@@ -75,6 +75,7 @@ pub fn field_as(structs: &dyn Array, name: &str, data_type: &DataType) -> Result
     })
 }
 
+/// A column of lists of kept rows, flattened into their keys, details and values.
 #[derive(Clone, Debug)]
 pub struct Items {
     offsets: OffsetBuffer<i32>,

@@ -64,7 +64,7 @@ pub trait Sketch: Debug + Send + Sync {
     fn result(&mut self, groups: usize) -> Result<ArrayRef>;
     /// Drops the first `groups`, and renumbers the rest from 0.
     fn forget(&mut self, groups: usize) -> Result<()>;
-    /// A copy that goes its own way.
+    /// An independent copy.
     fn fork(&mut self) -> Result<Box<dyn Sketch>>;
     /// The bytes held, in constant time.
     fn size(&self) -> usize;

@@ -23,6 +23,7 @@ const MAX_SLOTS: usize = 1 << 16;
 /// Below this bound so few rows pass that a look for each row costs more than it spares.
 const LEAST_BOUND: u64 = u64::MAX / 64;
 
+/// A direct-mapped cache of the keys that one distinct sample has been offered.
 #[derive(Clone, Debug, Default)]
 pub struct Offered {
     /// Empty until it would pay.
@@ -73,7 +74,8 @@ impl Offered {
         let mostly_repeats =
             held > 0 && held <= MAX_SLOTS && candidates.len() >= 256.max(rows.len() / 16);
         if mostly_repeats && bound >= LEAST_BOUND && wanted > self.slots.len() {
-            // No key is in a slot that its low bits do not name, so these stand for none.
+            // A key is only ever in the slot that its low bits name, so these values match no key
+            // and mark the slots as empty.
             self.slots = (0..wanted as u64).map(|slot| !slot).collect();
         }
         if let Some(last) = self.slots.len().checked_sub(1) {

@@ -25,7 +25,7 @@ pub fn is_bits_type(data_type: &DataType) -> bool {
     decoded.is_binary() || matches!(decoded, DataType::Boolean | DataType::Null)
 }
 
-/// A batch of bits and where they stand.
+/// A batch of bits with their positions.
 pub struct Bits {
     positions: ScalarBuffer<u64>,
     /// For single bits, the rows that hold a 1.
@@ -65,7 +65,7 @@ impl Bits {
         });
     }
 
-    /// Returns false if these bits are not for a bitmap.
+    /// Sets these bits in `bitmap`. Returns false, and sets none, if a bitmap does not suit them.
     fn set_in(&self, bitmap: &mut Bitmap, shape: Shape) -> bool {
         let suits = self.packed.is_none() && self.positions.len() >= MIN_ROWS_FOR_BITMAP;
         let ones = self
@@ -108,6 +108,7 @@ impl Bits {
     }
 }
 
+/// The [`Sketch`] of `approx_or_count`.
 #[derive(Clone, Debug)]
 pub struct OrSketch {
     counts: OrCounts,

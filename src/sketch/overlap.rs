@@ -1,7 +1,8 @@
 //! How the values behind two distinct states overlap.
 //!
-//! Under the lower of their thresholds, each state holds all of its values. So those are one sample of
-//! the union, in which a value's chance is the threshold, and it is known which side each came from.
+//! Under the lower of their thresholds, each state holds all of its values. Those values are one
+//! sample of the union, in which a value's chance is the threshold, and it is known which side each
+//! came from.
 
 use std::sync::Arc;
 

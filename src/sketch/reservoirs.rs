@@ -19,10 +19,12 @@ pub const BLOCK: usize = 2048;
 /// The seed of the value hash that orders equal keys.
 const TIE_SEED: u64 = 0;
 
-/// Times step back once where one file follows another, but not this often.
+/// The ledger is given up after this many failures. Times step back once where one file follows
+/// another, but not this often.
 const MAX_LEDGER_FAILURES: usize = 8;
 
-/// The second order of these rows. Aggregates and live sites must agree on it.
+/// The hashes that break ties between these rows' keys. Aggregates and live sites must agree on
+/// them.
 pub fn tie_hashes(values: &dyn Array, rows: Vec<u32>) -> Result<Vec<u64>> {
     hash_column(&take(values, &UInt32Array::from(rows), None)?, TIE_SEED)
 }
@@ -49,6 +51,7 @@ impl Seen {
     }
 }
 
+/// The kept rows of many groups: their entries, and the values that those refer to.
 #[derive(Clone, Debug)]
 pub struct Reservoirs<E> {
     pub pool: Pool<E>,
@@ -176,7 +179,8 @@ impl<E: Entry> Reservoirs<E> {
             pool.admits(c.group as usize, c.key, c.detail as i64, &rule_of(c.group as usize))
         };
         for block in candidates.chunks(BLOCK) {
-            // States bring each group's entries together, and so wait on memory once for them all.
+            // A merged state brings each group's entries together, so one cache miss serves them
+            // all.
             let runs = || block.chunk_by(|a, b| a.group == b.group);
             let is_in_runs = self.pool.groups() > 1 && runs().nth(block.len() / 4).is_none();
             for run in runs().take_while(|_| is_in_runs) {

@@ -53,6 +53,7 @@ pub fn check_row_ids(ids: &ArrayRef, live: &Live) -> Result<()> {
     Ok(())
 }
 
+/// A batch of a sample's input, checked: values, weights or times, and the source of their draws.
 #[derive(Clone, Debug)]
 pub struct Rows {
     pub values: ArrayRef,
@@ -91,7 +92,7 @@ impl Rows {
         self.values.len()
     }
 
-    /// For rows whose draws have been taken.
+    /// Drops the `row_id` column, once the rows' draws have been taken from it.
     pub fn without_identity(self) -> Self {
         Self { identity: None, ..self }
     }

@@ -55,6 +55,7 @@ pub fn sample_sketch(spec: Spec, output: Output, value_type: &DataType) -> Box<d
     }
 }
 
+/// The [`Sketch`] of every sampling aggregate, with entries of type `E`.
 #[derive(Clone, Debug)]
 pub struct Samples<E> {
     spec: Spec,
@@ -206,8 +207,8 @@ impl<E: Entry> Samples<E> {
 }
 
 impl<E: Entry> Sketch for Samples<E> {
-    /// Takes one of four ways: a window's rows may wait in the [`Stage`], many fresh uniform groups
-    /// are [`Counted`], one distinct sample skips what it has been [`Offered`], and the rest compare
+    /// Has four cases. A window's rows may wait in the [`Stage`], many fresh uniform groups are
+    /// [`Counted`], and one distinct sample skips what it has been [`Offered`]. The rest compare
     /// each row with its group's bound.
     fn update(
         &mut self,

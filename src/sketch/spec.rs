@@ -7,7 +7,7 @@ use crate::sampler::prune::Rule;
 
 pub const MAX_SIZE: usize = 10_000_000;
 
-/// For samplers that run on and on, where a size of 0 is surely a mistake.
+/// Checks the size of a sampler that runs without end, where a size of 0 is surely a mistake.
 pub fn check_size(what: &str, size: usize) -> Result<()> {
     if (1..=MAX_SIZE).contains(&size) {
         Ok(())
@@ -16,6 +16,7 @@ pub fn check_size(what: &str, size: usize) -> Result<()> {
     }
 }
 
+/// The kind of a sample, which decides where priorities come from and whether rows expire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     Uniform,
@@ -76,14 +77,14 @@ impl Kind {
     }
 }
 
-/// What a kept row carries beside its value.
+/// The number that a kept row carries beside its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Detail {
     Weight,
     Time,
 }
 
-/// How a sample's state is read.
+/// The result that a sampling aggregate gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Output {
     Values,
@@ -91,6 +92,7 @@ pub enum Output {
     State,
 }
 
+/// The settings that define a sample: its kind, size, seed and window.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Spec {
     pub kind: Kind,
@@ -112,7 +114,7 @@ impl Spec {
         }
     }
 
-    /// Whether different values can share a key, and so need a second order.
+    /// Whether different values can share a key, and so need a tie-breaker.
     pub fn has_ties(&self) -> bool {
         self.seed.is_some() && !self.kind.is_distinct()
     }

@@ -20,6 +20,7 @@ const MAX_BYTES: usize = 4 << 20;
 /// With this many waiting rows for each one kept, about one row in 100 is admitted.
 const ROWS_PER_KEPT: usize = 160;
 
+/// A batch that waits in the [`Stage`], with its rows' keys.
 #[derive(Clone, Debug)]
 pub struct Waiting {
     pub rows: Rows,
@@ -28,6 +29,7 @@ pub struct Waiting {
     bytes: usize,
 }
 
+/// A queue of the newest batches of a window, which wait for later rows to dominate them.
 #[derive(Clone, Debug, Default)]
 pub struct Stage {
     batches: VecDeque<Waiting>,

@@ -1,4 +1,5 @@
-//! Reading stored states, which are untrusted. Nothing is allocated on a state's word.
+//! Reading stored states, which are untrusted. Nothing is allocated by a size that a state merely
+//! claims.
 
 use std::cell::OnceCell;
 use std::ops::Range;
@@ -19,7 +20,7 @@ use crate::sampler::or_shape::{MAX_LEVEL, MAX_POSITIONS, MIN_CAPACITY, PRIME, Sh
 use crate::sampler::priority::is_possible;
 use crate::sampler::prune::window_start;
 
-/// More than a float sum of the most items that a state holds can overstate them by.
+/// A factor that exceeds the rounding error of a float sum of as many weights as a state can hold.
 const SUM_ROUNDING: f64 = 1.0 + 1e-8;
 
 macro_rules! require {

@@ -7,7 +7,8 @@ use datafusion::common::{Result, exec_err};
 
 use crate::columns::times::{StepLimit, TimeWindow, is_ascending, read_times};
 
-/// `now` is `i64::MIN` before the first time.
+/// Fails if `times` ever go backwards, starting from `now`. `now` is `i64::MIN` before the first
+/// time.
 pub fn check_order(now: i64, times: &[i64]) -> Result<()> {
     if times.first().is_none_or(|first| *first >= now) && is_ascending(times) {
         return Ok(());
@@ -22,6 +23,7 @@ pub fn check_order(now: i64, times: &[i64]) -> Result<()> {
     )
 }
 
+/// A time window resolved against a schema: its column, its width and its step limit.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     pub column: usize,

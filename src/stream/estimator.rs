@@ -42,7 +42,8 @@ enum Extent {
     Time(TimeWindow),
 }
 
-/// Made by [`WindowEstimator::builder`] or [`WindowEstimator::over_time`].
+/// A builder of a [`WindowEstimator`], made by [`WindowEstimator::builder`] or
+/// [`WindowEstimator::over_time`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct WindowEstimatorBuilder {
@@ -65,7 +66,7 @@ impl WindowEstimatorBuilder {
         Self { groups, ..self }
     }
 
-    /// The same batches then give the same estimates.
+    /// Makes the estimator deterministic: the same batches give the same estimates.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed: Some(seed), ..self }
     }
@@ -125,7 +126,7 @@ impl WindowEstimatorBuilder {
 /// The keys that a sampled row waits for, each with its count when the row arrived.
 type Watch = [(u64, u64); 2];
 
-/// A held row's slot is its index among the watches.
+/// The sampler of an estimator's window. A held row's slot is its index among the watches.
 #[derive(Debug)]
 enum Window {
     Rows(LastRows),
@@ -164,8 +165,8 @@ impl Window {
     }
 }
 
-/// Estimates a [`Statistic`] of the last `n` rows, in memory that does not depend on `n`, or of a
-/// time window, in memory that grows with `log n`.
+/// An estimator of a [`Statistic`] of the last `n` rows, in memory that does not depend on `n`, or
+/// of a time window, in memory that grows with `log n`.
 ///
 /// Rows with a NULL in a column that the statistic or the window reads are skipped.
 #[derive(Debug)]
@@ -318,7 +319,8 @@ impl WindowEstimator {
             rows.load(reader, self.seen)
         })
         .ok_or_else(damaged)?;
-        // Only differences of counts matter, so every key's starts at one that none can exceed.
+        // Only differences of counts matter, so every key's count starts at `seen`, which no
+        // difference can exceed.
         let seen = self.seen;
         for [key, count, other_key, other_count] in watches.iter().copied() {
             let before = |count| seen.checked_sub(count).ok_or_else(damaged);

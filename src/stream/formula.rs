@@ -10,13 +10,15 @@ use crate::columns::hash::hash_column;
 use crate::columns::numbers::integer_bits;
 use crate::sampler::random::Generator;
 
-/// What a [`WindowEstimator`](super::WindowEstimator) estimates. `docs/streams.md` gives the accuracy of each.
+/// A statistic that a [`WindowEstimator`](super::WindowEstimator) can estimate. `docs/streams.md`
+/// gives the accuracy of each.
 #[derive(Clone, Debug)]
 pub struct Statistic {
     pub(super) formula: Formula,
     columns: Vec<String>,
 }
 
+/// The formula of a [`Statistic`], without its columns.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Formula {
     Moment(f64),

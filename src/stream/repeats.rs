@@ -1,11 +1,12 @@
-//! Finds the different rows among those that many draws hold.
+//! Finds the different rows in a sample that may hold a row many times.
 
 use crate::sampler::stream::words::Numbering;
 
 /// Past this many words of bitmap for each key, hashing the keys is cheaper.
 const MOST_WORDS_PER_KEY: usize = 16;
 
-/// The different keys, and each key's place among them. A key is a row, with its chunk in the high half.
+/// The different keys, and each key's index among them. A key is a row, with its chunk in the high
+/// half.
 pub fn distinct(keys: &[u64]) -> (Vec<u64>, Vec<usize>) {
     let parts = |key: u64| ((key >> 32) as usize, key as u32 as usize / 64);
     // The bitmap has a run of words for each chunk, from `starts[chunk]` on.

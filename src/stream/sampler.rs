@@ -21,6 +21,7 @@ use crate::sampler::stream::time_window::TimeWindow;
 use crate::sampler::stream::words::{Reader, Writer};
 use crate::sampler::stream::{Held, StreamAlgorithm};
 
+/// The stream algorithm behind a [`StreamSampler`].
 #[derive(Debug)]
 pub(super) enum Algorithm {
     Fixed(Box<dyn StreamAlgorithm>),
@@ -46,7 +47,7 @@ impl Algorithm {
     }
 }
 
-/// Push batches, and ask for an exact uniform sample at any moment.
+/// A sampler of an endless stream: push batches, and ask for an exact uniform sample at any moment.
 ///
 /// A large sampler uses rayon's pool and waits for it. In async code, put it in a
 /// [`Shared`](crate::Shared), which keeps that wait off tokio's workers.
@@ -58,7 +59,7 @@ pub struct StreamSampler {
     store: ValueStore,
     seen: u64,
     query_seed: u64,
-    /// Whether several draws can hold one row.
+    /// Whether the algorithm can hold one row several times.
     shares_rows: bool,
     /// The rows that were stored after the last compaction.
     compacted: usize,
@@ -211,7 +212,8 @@ impl StreamSampler {
         self.release_unused()
     }
 
-    /// The same until the stream moves on, and independent afterwards.
+    /// The generator for reading a sample. It is the same until the stream moves on, and
+    /// independent afterwards.
     fn query_generator(&self) -> Generator {
         let now = if let Algorithm::Time(window, _) = &self.algorithm { window.now() } else { 0 };
         generator(derive(derive(self.query_seed, self.seen), now as u64))

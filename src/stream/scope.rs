@@ -64,7 +64,7 @@ pub(super) fn check_window(rows: u64) -> Result<u64> {
     if rows == 0 { plan_err!("the window has 0 rows, but must have at least 1") } else { Ok(rows) }
 }
 
-/// Made by [`StreamSampler::builder`].
+/// A builder of a [`StreamSampler`], made by [`StreamSampler::builder`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct StreamSamplerBuilder {
@@ -88,7 +88,8 @@ impl StreamSamplerBuilder {
         Self { with_replacement, ..self }
     }
 
-    /// The same batches then give the same samples, at any thread count.
+    /// Makes the sampler deterministic: the same batches give the same samples, at any thread
+    /// count.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed: Some(seed), ..self }
     }

@@ -9,6 +9,7 @@ pub fn damaged() -> DataFusionError {
     exec_datafusion_err!("the snapshot is malformed: no stream could have led to it")
 }
 
+/// The saved state of a stream sampler.
 #[derive(Clone, PartialEq, Message)]
 pub struct SamplerSnapshot {
     #[prost(message, required, tag = "1")]
@@ -25,6 +26,7 @@ impl Sealed for SamplerSnapshot {
     const NAME: &str = "sampler's snapshot";
 }
 
+/// The saved state of a window estimator.
 #[derive(Clone, PartialEq, Message)]
 pub struct EstimatorSnapshot {
     #[prost(message, required, tag = "1")]

@@ -45,7 +45,7 @@ impl SampleRows {
         Self(Sample { unit: Some(unit), ..self.0 })
     }
 
-    /// Identifies a row by `row_id` rather than by its place, and makes the sample repeatable.
+    /// Identifies a row by `row_id` rather than by its row number, and makes the sample repeatable.
     pub fn row_id(self, row_id: Expr) -> Self {
         Self(Sample { row_id: Some(row_id), ..self.0 })
     }
@@ -97,7 +97,7 @@ impl SplitRows {
         Self(Sample { unit: Some(unit), ..self.0 })
     }
 
-    /// Identifies a row by `row_id` rather than by its place, and makes the split repeatable.
+    /// Identifies a row by `row_id` rather than by its row number, and makes the split repeatable.
     pub fn row_id(self, row_id: Expr) -> Self {
         Self(Sample { row_id: Some(row_id), ..self.0 })
     }
@@ -114,11 +114,13 @@ impl SplitRows {
 }
 
 mod private {
+    /// A trait that other crates cannot name, which keeps them from implementing `SampleDataFrame`.
     pub trait Sealed {}
     impl Sealed for datafusion::prelude::DataFrame {}
 }
 
-/// Whole-row sampling for a [`DataFrame`] whose session has had [`register_all`](crate::register_all).
+/// An extension trait that samples whole rows of a [`DataFrame`]. The frame's session must have had
+/// [`register_all`](crate::register_all).
 pub trait SampleDataFrame: private::Sealed {
     /// A random sample of the rows.
     ///

@@ -6,7 +6,7 @@ use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgExpr, ObjectName};
 
-/// One function's name and arguments.
+/// The signature of a table function: its name and its arguments.
 #[derive(Debug)]
 pub struct Form {
     pub name: &'static str,
@@ -57,7 +57,7 @@ impl Form {
         only.as_ident().is_some_and(|name| name.value.eq_ignore_ascii_case(self.name))
     }
 
-    /// The name of the argument that says how much to draw.
+    /// The name of the argument that says how much to sample.
     pub fn quantity(&self) -> &str {
         self.arguments[1]
     }

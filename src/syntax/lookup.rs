@@ -14,8 +14,9 @@ use tokio::runtime::{Builder, Runtime};
 use super::form::Form;
 use crate::process::PerProcess;
 
-/// Planning is synchronous and catalogs are not. A runtime of our own cannot deadlock the caller's,
-/// and it lives on because object stores tie their connections to it.
+/// Blocks on `future`, since planning is synchronous and catalogs are not. A runtime of our own
+/// cannot deadlock the caller's. It is never shut down, because object stores tie their connections
+/// to it.
 pub fn wait_for<T: Send + 'static>(
     future: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
@@ -38,6 +39,7 @@ pub fn wait_for<T: Send + 'static>(
         .map_err(|_| exec_datafusion_err!("the catalog failed while it looked for the source"))?
 }
 
+/// The table function through which the planner looks up the source of a call.
 #[derive(Debug)]
 pub struct TableLookup(pub &'static Form);
 

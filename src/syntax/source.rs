@@ -10,7 +10,8 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 
-/// The parser takes `(VALUES (1), (2))` as an argument for a tuple that opens with a call of `VALUES`.
+/// Recovers `(VALUES (1), (2))`. As an argument, the parser reads it as a tuple whose first item is
+/// a call of `VALUES`.
 fn as_values(source: &SqlExpr) -> Option<SqlExpr> {
     let items =
         if let SqlExpr::Tuple(items) = source { &items[..] } else { std::slice::from_ref(source) };

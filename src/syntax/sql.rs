@@ -19,7 +19,8 @@ use crate::guards::unnest::{Reader, hide_keys};
 
 const FORMS: &str = "use (n ROWS), (p PERCENT), BERNOULLI (p) or SYSTEM (p), each with an optional REPEATABLE (seed)";
 
-/// A clause that no SQL gives. It marks a relation that we hand on, and so are offered again.
+/// A clause that no SQL gives. It marks a relation that we hand back to the planner, so that we
+/// know it when it is offered to us again.
 const SEEN: TableSample = TableSample {
     modifier: TableSampleModifier::TableSample,
     name: None,
@@ -36,6 +37,7 @@ fn sample_clause(relation: &mut TableFactor) -> Option<&mut Option<TableSampleKi
     }
 }
 
+/// The `RelationPlanner` for `TABLESAMPLE`, `sample_rows` and `split_rows`.
 #[derive(Debug)]
 pub struct SamplePlanner;
 

@@ -8,6 +8,7 @@ use datafusion::sql::sqlparser::dialect::dialect_from_str;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
 
+/// The tokens of some SQL, each with its range of bytes in the text.
 pub struct Tokens<'a> {
     pub sql: &'a str,
     /// What the dialect puts around a name.
@@ -17,7 +18,7 @@ pub struct Tokens<'a> {
 }
 
 impl<'a> Tokens<'a> {
-    /// They end where the text cannot be read.
+    /// Tokenizes `sql`. The tokens end where the text cannot be read.
     pub fn of(sql: &'a str, dialect: Dialect) -> Self {
         let (mut tokens, dialect) = (vec![], dialect_from_str(dialect));
         let is_whole = dialect.as_ref().is_some_and(|dialect| {

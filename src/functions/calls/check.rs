@@ -16,7 +16,8 @@ use crate::functions::{Reading, SampleEstimate};
 /// How the optimizer's names for subexpressions that it computes once begin.
 const COMMON: &str = "__common_expr";
 
-/// DataFusion fills a column with each constant for every batch, and a narrow one costs less.
+/// Gives an integer constant its narrowest type. DataFusion fills a column with each constant for
+/// every batch, and a narrow one costs less.
 fn narrow(argument: &mut Expr) {
     if let Expr::Literal(wide @ ScalarValue::Int64(Some(_)), _) = argument {
         let narrow = [DataType::UInt8, DataType::UInt16, DataType::UInt32]
@@ -79,7 +80,8 @@ fn check_call(mut call: Expr, input: &LogicalPlan) -> Result<Transformed<Expr>> 
     Ok(Transformed::yes(call))
 }
 
-/// While a call's settings are parameters its empty state is unknown, but its estimate is 0.
+/// Makes `sample_estimate` give 0 for no rows where a call's settings are still parameters, so that
+/// its empty state is not known.
 fn estimate_no_rows(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::Projection(Projection { input, .. }) = &node else {
         return Ok(Transformed::no(node));

@@ -1,4 +1,4 @@
-//! Notes each place where SQL text mentions a fresh call.
+//! Tags each mention of a fresh call in the SQL text with a number of its own.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, TableReference, plan_err};
@@ -66,7 +66,7 @@ pub fn as_mention(expr: &Expr) -> Option<(&Expr, u64)> {
     Some((call.args.first()?, call.func.inner().downcast_ref::<Mention>()?.number.0))
 }
 
-/// Whether this is a call of ours that draws anew at each run.
+/// Whether this is a call of one of our aggregates that draws new random numbers at each run.
 fn is_fresh(udaf: &AggregateUDF, arguments: &[Expr]) -> Result<bool> {
     let Some(aggregate) = Aggregate::of(udaf) else { return Ok(false) };
     #[expect(deprecated, reason = "the SQL planner still makes these")]
@@ -86,13 +86,14 @@ fn planned<T>(mut call: Expr) -> PlannerResult<T> {
     {
         *udaf = aggregate.with_site(|site| site.mention = Some(number));
     }
-    // Two windows that differ only in a mention must not pass for one. The inner alias makes them
-    // unequal, and DataFusion then refuses them for having one name.
+    // Two windows that differ only in a mention must not be taken for one. The inner alias makes
+    // them unequal, and DataFusion then refuses them for having the same name.
     let unequal = mentioned(call, number)
         .alias_qualified(Some(TableReference::bare(number.to_string())), &name);
     PlannerResult::Planned(unequal.alias(name))
 }
 
+/// The `ExprPlanner` that wraps each fresh call in a [`Mention`].
 #[derive(Debug)]
 pub struct NoteMentions;
 

@@ -1,4 +1,4 @@
-//! One call is one draw, and two calls are two.
+//! Makes one call give one sample, and two equal calls give two independent samples.
 //!
 //! DataFusion takes equal aggregate calls for one, volatile or not. That is right for the call in
 //! `ORDER BY` that repeats the select list, and wrong for two in the select list. So, for

@@ -19,7 +19,8 @@ fn number(mut call: Expr, earlier: &mut Vec<Function>) -> Transformed<Expr> {
     // Arguments are not compared, because folding constants can make them equal later.
     let count = earlier.iter().filter(|other| **other == aggregate.function).count();
     earlier.push(aggregate.function);
-    // The first goes without, since DataFusion fills a column with each constant for every batch.
+    // The first call gets no mark, since DataFusion fills a column with each constant for every
+    // batch.
     if count > 0 {
         arguments.push(mark(count + 1));
     }
@@ -27,7 +28,8 @@ fn number(mut call: Expr, earlier: &mut Vec<Function>) -> Transformed<Expr> {
     Transformed::yes(call)
 }
 
-/// It also forgets where each call was written, so copies of a call must be linked before.
+/// Marks the fresh calls of a plan. This also forgets where each call was written, so copies of a
+/// call must be linked first.
 pub fn number_calls(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut earlier = vec![];
     plan.transform_up_with_subqueries(|node| {

@@ -1,4 +1,4 @@
-//! Gives each mention of a call in one clause a draw of its own.
+//! Gives each mention of a call in one clause a sample of its own.
 //!
 //! The n-th mention in `HAVING`, `QUALIFY` or `DISTINCT ON` means the n-th in the select list, and
 //! one in `ORDER BY` means the first.
@@ -69,8 +69,8 @@ fn repeats_its_operand(expr: &Expr) -> bool {
     matches!(expr, Expr::Case(case) if case.when_then_expr.first().is_some_and(|(test, _)| is_null_test(test)))
 }
 
-/// The SQL planner unnests lists of one name once, and so loses all mentions but the first. Each
-/// further use of the unnested column stands for one of those.
+/// Restores the mentions that are lost when the SQL planner unnests lists of one name only once.
+/// Each use of the unnested column after the first stands for one lost mention.
 fn restore_unnested(select: LogicalPlan) -> Result<LogicalPlan> {
     let Some((unnest, lists)) = unnest_under(&select) else { return Ok(select) };
     let (mut exprs, mut options) = (lists.expr.clone(), unnest.options.clone());
@@ -137,7 +137,7 @@ fn with_input(node: LogicalPlan, input: LogicalPlan) -> Result<LogicalPlan> {
     node.map_children(|_| Ok(Transformed::yes(input.clone()))).data()
 }
 
-/// Which copy of its call each mention in one `SELECT` means.
+/// A map from each mention in one `SELECT` to the copy of its call that it means.
 #[derive(Default)]
 struct Copies {
     of_mention: HashMap<u64, usize>,
@@ -213,7 +213,7 @@ fn separate_select(select: LogicalPlan) -> Result<LogicalPlan> {
     Ok(rebuilt.unwrap_or_default())
 }
 
-/// Leaves no mentions behind, so a second run changes nothing.
+/// Gives each mention its own call. No mentions are left behind, so a second run changes nothing.
 pub fn separate_calls(plan: LogicalPlan) -> Result<LogicalPlan> {
     plan.transform_down_with_subqueries(|node| match node {
         LogicalPlan::Projection(_) | LogicalPlan::Distinct(Distinct::On(_)) => {

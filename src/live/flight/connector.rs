@@ -1,4 +1,4 @@
-//! A site's end.
+//! A site's end of the Flight transport.
 
 use arrow_flight::flight_service_client::FlightServiceClient;
 use async_trait::async_trait;
@@ -11,7 +11,7 @@ use tonic::{Code, Request, Status};
 use super::wire::{AUTHORIZATION, PATIENCE, PING_WAIT, WRONG_TOKEN, describe, wrap};
 use crate::live::transport::{Connection, Connector, QUEUE};
 
-/// Connects a site to a [`FlightListener`](super::FlightListener).
+/// A [`Connector`] from a site to a [`FlightListener`](super::FlightListener).
 #[derive(Clone)]
 #[must_use]
 pub struct FlightConnector {
@@ -62,7 +62,8 @@ impl FlightConnector {
     }
 }
 
-/// Only the coordinator's own word is final. A proxy's 401 or 404 arrives with such codes too.
+/// Turns a status into an error. Only a refusal in the coordinator's own words stops the site,
+/// since a proxy's 401 or 404 arrives with the same codes.
 fn from_status(status: Status) -> DataFusionError {
     match (status.code(), status.message()) {
         (Code::Unauthenticated, reason @ WRONG_TOKEN) | (Code::OutOfRange, reason) => {

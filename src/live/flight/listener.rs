@@ -1,4 +1,4 @@
-//! The coordinator's end.
+//! The coordinator's end of the Flight transport.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, OnceLock};
@@ -20,7 +20,8 @@ use crate::live::transport::{Answers, BACKLOG, Connection, Listener};
 const CLOSING_WAIT: std::time::Duration = std::time::Duration::from_secs(1);
 const DEFAULT_MAX_MESSAGE_BYTES: usize = 64 << 20;
 
-/// Where and how a coordinator listens. By default: a free port on loopback, with no token or TLS.
+/// A builder of a [`FlightListener`]. By default it listens on a free port on loopback, with no
+/// token or TLS.
 #[derive(Clone)]
 #[must_use]
 pub struct FlightListenerBuilder {
@@ -58,7 +59,7 @@ impl FlightListenerBuilder {
         let mut server = tonic::transport::Server::builder()
             .http2_keepalive_interval(Some(PATIENCE))
             .http2_keepalive_timeout(Some(PING_WAIT))
-            // A window that fits the link keeps little data ahead of a ping.
+            // A flow-control window that fits the link keeps little data queued ahead of a ping.
             .http2_adaptive_window(Some(true));
         if let Some(identity) = self.identity {
             let tls = ServerTlsConfig::new().identity(identity).timeout(PATIENCE);
@@ -89,7 +90,7 @@ impl FlightListenerBuilder {
     }
 }
 
-/// Accepts sites over Arrow Flight, until it is dropped.
+/// A [`Listener`] that accepts sites over Arrow Flight, until it is dropped.
 pub struct FlightListener {
     address: SocketAddr,
     connections: mpsc::Receiver<Connection>,

@@ -20,6 +20,7 @@ use super::socket::keep_open;
 use super::wire::{AUTHORIZATION, WRONG_TOKEN, wrap};
 use crate::live::transport::{Answers, Connection};
 
+/// The coordinator's Flight service: `DoExchange` for sites, and `DoGet` for readers.
 pub struct Service {
     pub accepted: mpsc::Sender<Connection>,
     pub credentials: Option<String>,

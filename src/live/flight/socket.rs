@@ -13,6 +13,7 @@ use tokio::time::Sleep;
 use tonic::Request;
 use tonic::transport::server::{Connected, TlsConnectInfo};
 
+/// A socket's flag, which is set once a call with the right token has come on it.
 #[derive(Clone, Debug, Default)]
 pub struct HasSpoken(Arc<AtomicBool>);
 
@@ -25,6 +26,7 @@ pub fn keep_open<T>(request: &Request<T>) {
     }
 }
 
+/// An accepted TCP stream whose reads fail after a deadline, unless [`keep_open`] was called.
 pub struct Socket {
     stream: TcpStream,
     has_spoken: HasSpoken,

@@ -9,7 +9,8 @@ pub const PATIENCE: Duration = Duration::from_secs(10);
 /// A ping's answer queues behind the data that is under way, which takes a while on a slow link.
 pub const PING_WAIT: Duration = Duration::from_secs(30);
 pub const AUTHORIZATION: &str = "authorization";
-/// Every release says just this, which tells its refusal from a proxy's.
+/// The reason given for a bad token. It is the same in every release, so that a site can tell the
+/// coordinator's refusal from a proxy's.
 pub const WRONG_TOKEN: &str = "its token is missing or wrong";
 
 /// An error with its causes, which is where tonic keeps the useful part.

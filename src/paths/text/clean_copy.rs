@@ -25,7 +25,8 @@ fn push_cell(line: &mut Vec<u8>, text: &[u8]) {
     }
 }
 
-/// Writes the rows with commas and no header. Each output column has a type, and maybe one of the file's.
+/// Writes the rows with commas and no header. `columns` has each output column's index in the file,
+/// if the file has that column, and its type.
 pub fn write(
     survey: &Survey,
     columns: &[(Option<usize>, &DataType)],

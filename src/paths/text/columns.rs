@@ -17,7 +17,8 @@ pub struct Columns {
     pub warnings: Vec<String>,
 }
 
-/// A file that was cut into pieces has its header only in the first.
+/// Gives files with no header that of the first file which has one. A file that was cut into pieces
+/// has its header only in the first piece.
 fn share_header(surveys: &mut [Survey]) {
     let Some(first) =
         surveys.iter().find(|survey| survey.layout.has_header && survey.rows.count > 0)
@@ -38,7 +39,8 @@ fn share_header(surveys: &mut [Survey]) {
 }
 
 impl Columns {
-    /// Columns are matched by name. It adds to each file's warnings those that depend on the types.
+    /// Matches the files' columns by name, and adds to each file's warnings those that depend on
+    /// the types.
     pub fn of(surveys: &mut [Survey]) -> Self {
         share_header(surveys);
         let (mut names, mut seen, mut by_name) = (vec![], Vec::<Seen>::new(), HashMap::new());

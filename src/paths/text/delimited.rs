@@ -15,10 +15,11 @@ use super::rows::{Column, Misfit, Rows};
 use super::source::{Block, Flaw, Source};
 use crate::paths::watch::Watch;
 
-/// Spaces around more of a column's values than this, but not all, are part of its text.
+/// If more of a column's values than this have spaces around them, but not all do, the spaces are
+/// part of the text.
 const MOST_STRAY_SPACES: u64 = 100;
 
-/// One file, with all that its rows showed.
+/// The result of reading every row of one delimited file.
 pub struct Survey<'a> {
     pub source: &'a Source,
     pub layout: Layout,

@@ -6,7 +6,7 @@ use encoding_rs::{Encoding, MACINTOSH, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WIN
 /// `¢`, `£`, `¥`, `¼`, `½` and `¾` in Windows-1252. Most of them are letters in other code pages.
 const WESTERN_SIGNS: [u8; 6] = [0xa2, 0xa3, 0xa5, 0xbc, 0xbd, 0xbe];
 
-/// It knows the web's labels, and Python's usual spellings of them.
+/// The encoding with this label. The web's labels are known, and Python's usual spellings of them.
 pub fn named(label: &str) -> Option<&'static Encoding> {
     let label = label.to_lowercase().replace('_', "-");
     let known = |label: &str| Encoding::for_label_no_replacement(label.as_bytes());

@@ -5,7 +5,7 @@ use super::records::{Dialect, Records};
 
 const LINES: usize = 200;
 
-/// What a value looks like. It is coarser than a type, since one column can hold `5` and `5.5`.
+/// A coarse class of value. It is coarser than a type, since one column can hold `5` and `5.5`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Class {
     /// Empty, or a word such as `NA`.
@@ -43,7 +43,7 @@ impl Value {
         }
     }
 
-    /// What sets a kind of figure apart, as `%` and `/` do.
+    /// The characters that set a kind of figure apart, such as `%` and `/`.
     pub fn marks(&self) -> impl Iterator<Item = char> {
         self.text.trim_start_matches('-').chars().filter(|c| !matches!(c, '0'..='9' | '.' | ','))
     }
@@ -102,7 +102,8 @@ impl Line {
         classes.all(|class| matches!(class, Class::Missing | Class::Word | Class::Figures))
     }
 
-    /// Whether it can be a row of so many columns. Empty cells at its end are no sign of more.
+    /// Whether the line can be a row of `width` columns. Empty cells at its end do not count as
+    /// more columns.
     pub fn fits(&self, width: usize) -> bool {
         let extra = self.cells.get(width..);
         self.filled == 0 || extra.is_some_and(|extra| extra.iter().all(|cell| cell.text.is_empty()))

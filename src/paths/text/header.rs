@@ -13,11 +13,11 @@ const YEARS: RangeInclusive<f64> = 1800.0..=2100.0;
 /// Fewer numbers than this say little of their column's range.
 const ROWS_FOR_A_RANGE: usize = 10;
 
-/// A guess at the first line.
+/// A guess at whether the first line is a header.
 #[derive(Clone, Copy)]
 pub struct Verdict {
     pub is_header: bool,
-    /// If not, the user is warned.
+    /// If the guess is not sure, the user is warned.
     pub is_sure: bool,
 }
 
@@ -213,7 +213,7 @@ pub fn has_years_for_names(first: &Line, rows: &[Line]) -> bool {
     is_header && is_sure && numbers.len() > 1 && numbers.iter().all(|own| YEARS.contains(own))
 }
 
-/// Where nothing tells, as among columns of text, the first line is the header.
+/// Guesses whether `first` is a header. Where nothing tells, as among columns of text, it is one.
 pub fn judge(first: &Line, rows: &[Line]) -> Verdict {
     let below = Below::of(first, rows);
     if first.cells.iter().all(|cell| matches!(cell.class(), Class::Word | Class::Missing)) {

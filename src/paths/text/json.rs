@@ -13,7 +13,8 @@ use super::shape::{Adding, Shape, too_many_keys};
 use super::source::{Block, Flaw, Source, Text};
 use crate::paths::watch::Watch;
 
-/// An array's items as lines. Each byte keeps its offset, so that errors can name their lines.
+/// A reader that gives a JSON array's items as lines. Each byte keeps its offset, so that errors
+/// can name their lines.
 struct Items {
     text: Text,
     depth: usize,
@@ -89,7 +90,7 @@ fn for_each_record<'a>(
             Some(record) => {
                 let length =
                     record.and_then(|record| visit(record, offset).map(|()| record.get().len()));
-                // Passing over a value gives a vaguer cause than reading it.
+                // Skipping a value gives a vaguer error than parsing it does.
                 let closer = |error| {
                     serde_json::from_str::<serde_json::Value>(text)
                         .err()
@@ -107,7 +108,7 @@ fn has_long_digits(text: &str) -> bool {
     text.as_bytes().split(|byte| !byte.is_ascii_digit()).any(|digits| digits.len() >= 19)
 }
 
-/// One file, with all that its records showed.
+/// The result of reading every record of one JSON file.
 pub struct Survey<'a> {
     pub source: &'a Source,
     pub shape: Shape,

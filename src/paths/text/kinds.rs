@@ -4,7 +4,7 @@ use datafusion::arrow::array::timezone::Tz;
 use datafusion::arrow::compute::kernels::cast_utils::{Parser, string_to_datetime};
 use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
 
-/// A set of the constants below.
+/// A bit set of the things that a text can be read as, which are the constants below.
 pub type Kinds = u64;
 
 pub const BOOLEAN: Kinds = 1;
@@ -139,7 +139,8 @@ fn word_kind(text: &[u8]) -> Kinds {
     }
 }
 
-/// It gives Arrow's answer wherever that loses nothing and the value parses. `text` is not empty.
+/// The kinds of `text`, which must not be empty. This agrees with Arrow's inference wherever that
+/// loses nothing and the value parses.
 #[inline(always)]
 pub fn kind_of(text: &[u8], has_decimal_commas: bool) -> Kinds {
     let unsigned = text.strip_prefix(b"-").unwrap_or(text);
@@ -225,7 +226,8 @@ impl Seen {
         }
     }
 
-    /// `beside_decimal_commas` says that some column of the table has those.
+    /// The type that fits all of the column's values. `beside_decimal_commas` says that some column
+    /// of the table has decimal commas.
     pub fn data_type(&self, beside_decimal_commas: bool) -> DataType {
         let kinds = self.kinds & !(MISSING | NO_WEIGHT | NO_ZONE | OFFSET);
         let is_within = |allowed: Kinds| kinds != 0 && kinds & !allowed == 0;

@@ -9,11 +9,11 @@ use super::records::{Dialect, line_break_bytes};
 use super::separator::Reading;
 use super::source::Source;
 
-/// How one file is laid out.
+/// The layout of one delimited file: its dialect, its header, and where its rows start.
 #[derive(Clone, Debug)]
 pub struct Layout {
     pub dialect: Dialect,
-    /// As the header spells them, and so maybe empty or repeated.
+    /// The columns' names as the header spells them, so they may be empty or repeated.
     pub names: Vec<String>,
     pub has_header: bool,
     /// Where the table's first line starts.

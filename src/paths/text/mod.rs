@@ -47,7 +47,8 @@ use super::watch::Watch;
 /// A folder of thousands of files may have the same doubt about each.
 const MOST_WARNINGS: usize = 20;
 
-/// Why a column is text, or else its first number that cannot be a weight.
+/// An example value for error messages. It shows why a column is text, or is the column's first
+/// number that cannot be a weight.
 #[derive(Debug)]
 pub struct Note {
     pub column: String,
@@ -93,20 +94,21 @@ impl std::fmt::Display for Note {
     }
 }
 
-/// How to read some text files as one table.
+/// The result of surveying some text files: all that is needed to read them as one table.
 #[derive(Debug)]
 pub struct Surveyed {
     pub schema: SchemaRef,
     pub format: Arc<dyn FileFormat>,
-    /// Of every file, if any needs one.
+    /// A clean copy of every file, if any file needs one.
     pub copies: Option<Vec<PathBuf>>,
-    /// Each file's.
+    /// Each file's number of rows.
     pub rows: Vec<u64>,
     pub notes: Vec<Note>,
     pub warnings: Vec<String>,
 }
 
-/// The first failure in the files' order, whichever thread meets one first.
+/// Runs `job` on all items in parallel. An error is that of the first item to fail in the items'
+/// order, whichever thread met one first.
 fn each<'a, S: Sync, T: Send>(
     items: &'a [S],
     job: impl Fn(usize, &'a S) -> Result<T> + Sync,

@@ -1,6 +1,6 @@
 //! Decides what a delimited file's quotes mean.
 //!
-//! They are as RFC 4180 has them, unless that reading finds faults and another finds none. So a
+//! Quotes are read as in RFC 4180, unless that reading finds faults and another finds none. So a
 //! well-formed file is read once.
 
 use std::sync::Arc;

@@ -84,7 +84,8 @@ impl<'a> Cell<'a> {
 }
 
 vectorized! {
-    /// Bytes are compared 32 at a time only if the answers are bytes too. A product then packs eight.
+    /// A mask of the separators, quotes and line ends. The compiler compares 32 bytes at a time
+    /// only if the results are bytes too, so a multiplication then packs eight results into bits.
     fn marks_of(bytes: &[u8], separator: u8, quote: u8) -> Mask {
         let (blocks, rest) = bytes.as_chunks::<64>();
         let mut last = [PADDING; 64];
@@ -169,7 +170,7 @@ impl<'a> Records<'a> {
         self.bytes.len()
     }
 
-    /// The place after the quote that closes the one at `open`.
+    /// The offset after the quote that closes the one at `open`.
     #[inline(always)]
     pub fn after_quotes(&mut self, open: usize) -> Option<usize> {
         let mut at = open;
@@ -228,7 +229,7 @@ impl<'a> Records<'a> {
         is_empty
     }
 
-    /// Notes that the quotes from `open` to `after` do not enclose their cell, and gives the place
+    /// Notes that the quotes from `open` to `after` do not enclose their cell, and gives the offset
     /// from which to look for its end. Such quotes may hold a separator, but they join no lines.
     #[cold]
     fn after_stray_quotes(&mut self, open: usize, after: usize) -> usize {

@@ -10,10 +10,11 @@ use super::records::{Cell, Dialect, Records};
 use super::source::Block;
 use super::usual::pass_usual_rows;
 
-/// So many rows get a full look at a block's start, and wherever none was usual.
+/// This many rows are examined in full at a block's start, and wherever [`pass_usual_rows`] passed
+/// none.
 const ROWS_IN_FULL: u64 = 32;
 
-/// How often something was met, and the offset of its first row.
+/// A count of how often something was met, with the offset of the first row that had it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
     pub count: u64,
@@ -30,7 +31,7 @@ impl Tally {
     }
 }
 
-/// What one column's values showed.
+/// A summary of one column's values.
 #[derive(Clone, Debug, Default)]
 pub struct Column {
     pub seen: Seen,
@@ -86,11 +87,11 @@ pub struct Misfit {
     pub stray_quote: Option<u64>,
 }
 
-/// What some rows showed.
+/// A summary of some rows of a delimited file.
 #[derive(Clone, Debug, Default)]
 pub struct Rows {
     pub columns: Vec<Column>,
-    /// Of the rows that have a value.
+    /// The number of rows that have a value.
     pub count: u64,
     /// Rows of separators alone, or the blank lines of a file with one column.
     pub empty: Tally,

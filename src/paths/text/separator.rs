@@ -77,7 +77,7 @@ impl Reading {
         self.width() > 1 && self.misfits() == 0
     }
 
-    /// The greater, the better it cuts the lines.
+    /// A score that is greater the better this separator cuts the lines.
     fn merit(&self) -> impl Ord + use<> {
         let fitting = self.table().len() - self.misfits();
         let faults = (self.stray_quotes(), self.first);

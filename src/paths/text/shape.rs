@@ -15,10 +15,10 @@ use super::kinds::{
 /// More keys than this are data, such as ids, and each would cost a column in every batch.
 const MAX_KEYS: usize = 20_000;
 
-/// All that the values at one place in the records have been.
+/// A summary of all the JSON values at one position in the records, from which their type follows.
 #[derive(Clone, Debug, Default)]
 pub struct Shape {
-    /// Of the values that are neither objects nor arrays.
+    /// The kinds of the values that are neither objects nor arrays.
     pub seen: Seen,
     object: Option<Object>,
     items: Option<Box<Shape>>,
@@ -121,8 +121,8 @@ impl Shape {
                 .all(|member| member.shape.is_clean())
     }
 
-    /// The parser hands over an integer of over 64 bits as a float. This finds in the text of a `value`
-    /// that was added those that it rounded.
+    /// Finds the integers of over 64 bits in the text of a `value` that has been added. The parser
+    /// hands them over as floats, which may round them.
     pub fn add_huge_integers(&mut self, value: &RawValue, offset: u64) -> serde_json::Result<()> {
         let text = value.get();
         match (text.as_bytes()[0], &mut self.object, &mut self.items) {
@@ -187,11 +187,11 @@ impl Shape {
     }
 }
 
-/// Adds one value of the record at `offset` to a shape, and builds nothing.
+/// A serde visitor that adds one value of the record at `offset` to a shape, and builds nothing.
 pub struct Adding<'a> {
     pub shape: &'a mut Shape,
     pub offset: u64,
-    /// It is set by a float that may have been written as an integer.
+    /// Set when a float is met that may have been written as an integer.
     pub has_huge_float: &'a Cell<bool>,
 }
 
@@ -271,7 +271,8 @@ impl<'de> Visitor<'de> for Adding<'_> {
     }
 }
 
-/// Finds a key's index. Most records list their keys in one order, which spares a hash.
+/// A serde visitor that finds a key's index. Most records list their keys in one order, which
+/// spares a hash.
 struct Key<'a> {
     object: &'a mut Object,
     expected: usize,

@@ -22,13 +22,14 @@ const BLOCKS_PER_THREAD: usize = 4;
 const MAX_ROW_BYTES: usize = 128 << 20;
 const HEAD_LINES: usize = 300;
 
+/// A reader of a file's bytes or of its decoded text.
 pub type Text = Box<dyn Read + Send>;
 
-/// What is wrong, and at which byte of the text.
+/// A fault in a file: its offset in the text, and what is wrong.
 #[derive(Debug)]
 pub struct Flaw(pub u64, pub String);
 
-/// Whole lines, unless they are the text's last.
+/// A block of text that ends with a whole line, unless it is the last block.
 #[derive(Clone, Copy)]
 pub struct Block<'a> {
     pub text: &'a str,
@@ -39,14 +40,14 @@ pub struct Block<'a> {
 /// One text file on a local disk.
 #[derive(Clone, Debug)]
 pub struct Source {
-    /// As the user knows it.
+    /// The file's name, as the user knows it.
     pub name: String,
     pub file: PathBuf,
     pub compression: FileCompressionType,
     pub encoding: &'static Encoding,
     pub mark_bytes: usize,
     pub options: ReadOptions,
-    /// If so, advice names no `read_csv`.
+    /// Whether the file is JSON, for which errors must not suggest `read_csv`.
     pub is_json: bool,
 }
 
@@ -223,7 +224,7 @@ impl Source {
         }
     }
 
-    /// The offset of the first place that has `sign`.
+    /// The offset of the first occurrence of `sign`.
     pub fn find(&self, sign: &[u8], watch: &Arc<Watch>) -> Result<Option<u64>> {
         let (mut text, mut bytes, mut offset) = (self.text(0, Some(watch))?, vec![], 0);
         loop {
@@ -239,7 +240,8 @@ impl Source {
         }
     }
 
-    /// It reads the text again, so that the usual pass need not count lines.
+    /// The number of the line at `offset`. This reads the text again, so that the usual pass need
+    /// not count lines.
     pub fn line_at(&self, offset: u64) -> u64 {
         let Ok(text) = self.text(0, None) else { return 1 };
         let (mut text, mut line, mut previous) = (BufReader::new(text.take(offset)), 1, 0);

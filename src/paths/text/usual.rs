@@ -6,7 +6,7 @@
 use super::kinds::{FLOAT, INEXACT, INTEGER, Kinds, NO_WEIGHT, TEXT, kind_of};
 use super::records::{Records, is_space};
 
-/// The place of the first byte from `at` on that is not a digit. It tests eight at a time.
+/// The offset of the first byte from `at` on that is not a digit. It tests eight at a time.
 #[inline(always)]
 fn after_digits(bytes: &[u8], mut at: usize) -> Option<usize> {
     const EACH: u64 = u64::MAX / 255;

@@ -29,6 +29,7 @@ enum Track<'a> {
     Ageing(&'a [Held]),
 }
 
+/// A sampler whose size and window of rows are chosen at query time.
 #[derive(Debug)]
 pub struct AnyWindow {
     size: usize,

@@ -1,4 +1,4 @@
-//! One uniform draw from a time window, by the covering decomposition.
+//! One uniformly chosen row of a time window, by the covering decomposition.
 //!
 //! The rows are covered by buckets whose sizes are powers of two, shrinking towards the newest row.
 //! The cover depends only on its first and last row, and a later cover's buckets are unions of an
@@ -10,6 +10,7 @@ use super::Held;
 use super::words::{Reader, Writer, require};
 use crate::sampler::random::{Generator, generator};
 
+/// A held row with its time.
 #[derive(Clone, Copy, Debug)]
 pub struct Timed {
     pub row: Held,
@@ -26,6 +27,7 @@ struct Bucket {
     probe: (u64, i64),
 }
 
+/// The buckets that cover a time window, from which one of its rows can be chosen uniformly.
 #[derive(Clone, Debug)]
 pub struct Cover {
     /// Oldest first. Only the first can start with an expired row.

@@ -12,6 +12,7 @@ use super::words::{Reader, Writer};
 use super::{Held, StreamAlgorithm};
 use crate::sampler::random::{Generator, derive};
 
+/// A sampler of the last `window` rows of a stream.
 #[derive(Clone, Debug)]
 pub struct LastRows {
     size: usize,
@@ -46,7 +47,7 @@ impl LastRows {
         self.seen - row.index <= self.window
     }
 
-    /// One of the independent draws of a sample with replacement.
+    /// The row that one of the independent copies of a sample with replacement holds.
     pub fn draw(&self, copy: usize) -> Option<Held> {
         let old =
             self.full.as_ref().map(|full| full.rows()[copy]).filter(|row| self.is_active(row));
@@ -115,7 +116,8 @@ impl StreamAlgorithm for LastRows {
     }
 }
 
-/// Step-biased draws: each picks one of several windows by its share, and then a row of it.
+/// A step-biased sampler. Each sampled row comes from one of several windows, which is chosen by
+/// its share.
 #[derive(Debug)]
 pub struct Steps {
     pub windows: Vec<LastRows>,

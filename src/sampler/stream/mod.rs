@@ -17,6 +17,8 @@ pub(crate) mod words;
 
 pub use words::Held;
 
+/// A sampler of an ordered stream, which deals in row numbers and leaves the rows' data to its
+/// caller.
 pub trait StreamAlgorithm: Debug + Send + Sync {
     /// Takes the next `rows` rows. `times` are theirs, ascending, if the sampler uses time.
     fn push(&mut self, rows: u64, times: &[i64]);
@@ -32,7 +34,8 @@ pub trait StreamAlgorithm: Debug + Send + Sync {
     /// Writes all that its options and its count of rows do not already say.
     fn save(&self, to: &mut Writer);
 
-    /// Makes a new sampler what it was after `seen` rows. `None` if no sampler can have been so.
+    /// Restores a new sampler to what it was after `seen` rows. `None` if no stream could have led
+    /// to these words.
     fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()>;
 
     /// Visits the rows that have no slot yet, in the same order each time.

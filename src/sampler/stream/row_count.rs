@@ -9,6 +9,7 @@ use std::ops::RangeInclusive;
 
 use super::words::{Reader, Writer, require};
 
+/// An approximate count of the rows in a time window.
 #[derive(Debug)]
 pub struct RowCount {
     fineness: u64,

@@ -12,11 +12,13 @@ use super::{Held, StreamAlgorithm};
 use crate::sampler::prune::window_start;
 use crate::sampler::random::{Generator, derive};
 
-/// Fewer covers than this are done sooner than another thread wakes.
+/// With fewer covers than this, the work is done before another thread could wake.
 const COVERS_PER_TASK: usize = 512;
 
-/// With replacement, each cover is one draw. Without, cover `i` runs `i` rows behind the stream,
-/// and Floyd's rule turns their draws into a set.
+/// A sampler of a time window.
+///
+/// With replacement, each cover gives one row of the sample. Without, cover `i` runs `i` rows
+/// behind the stream, and Floyd's rule turns the covers' rows into a set.
 #[derive(Debug)]
 pub struct TimeWindow {
     size: usize,
@@ -58,7 +60,7 @@ impl TimeWindow {
         Self::new(self.size, self.width, self.with_replacement, derive(!self.seed, self.seen))
     }
 
-    /// One of the independent draws of a sample with replacement.
+    /// The row that one of the independent copies of a sample with replacement holds.
     pub fn draw(&self, copy: usize, generator: &mut Generator) -> Option<Held> {
         self.covers.get(copy)?.draw(self.oldest(), generator)
     }

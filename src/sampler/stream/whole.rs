@@ -16,14 +16,14 @@ use crate::sampler::skip::Skip;
 /// A minibatch that is this share of the stream so far replaces so many rows that one pass over
 /// the sample is cheaper than a skip for each.
 const SHARE_FOR_ONE_PASS: u64 = 16;
-/// Draws with replacement are scheduled in runs, which keeps the heap small.
+/// The copies of a sample with replacement are scheduled in runs, which keeps the heap small.
 const DRAWS_PER_RUN: usize = 32;
 
 #[derive(Clone, Debug)]
 enum Schedule {
     /// Li's Algorithm L: the largest priority in the sample, and the next row to beat it.
     Reservoir { threshold: f64, next: u64 },
-    /// The next row to replace each independent draw, and the earliest of those in each run.
+    /// The next row to replace each independent copy, and the earliest of those in each run.
     Draws { next: Vec<u64>, runs: BinaryHeap<Reverse<(u64, usize)>> },
 }
 
@@ -32,7 +32,7 @@ struct Sample {
     /// The stream's number for the first row.
     first: u64,
     rows: Vec<Held>,
-    /// The places in `rows` that have no slot yet.
+    /// The indices of the `rows` that have no slot yet.
     entered: Vec<usize>,
 }
 
@@ -94,6 +94,7 @@ fn distinct_below(bound: u64, count: usize, generator: &mut Generator) -> Vec<u6
     numbers
 }
 
+/// A sampler of every row of a stream so far.
 #[derive(Clone, Debug)]
 pub struct Whole {
     size: usize,
@@ -152,7 +153,7 @@ impl StreamAlgorithm for Whole {
                 while let Some(mut run) = runs.peek_mut().filter(|run| run.0.0 < end) {
                     let Reverse((earliest, first)) = &mut *run;
                     let draws = &mut next[*first..size.min(*first + DRAWS_PER_RUN)];
-                    // A draw that a minibatch replaces at all is uniform over that minibatch. It
+                    // A copy that a minibatch replaces at all is uniform over that minibatch. It
                     // then outlasts row `m` with chance `end / (m + 1)`.
                     for (offset, next) in
                         draws.iter_mut().enumerate().filter(|(_, next)| **next < end)

@@ -33,7 +33,7 @@ pub fn require(condition: bool) -> Option<()> {
     condition.then_some(())
 }
 
-/// Numbers keys from 0, in the order in which they first come.
+/// A numbering of keys from 0, in the order in which they first come.
 #[derive(Default)]
 pub struct Numbering {
     pub keys: Vec<u64>,
@@ -49,6 +49,7 @@ impl Numbering {
     }
 }
 
+/// A writer of a sampler's state as 64-bit words.
 #[derive(Default)]
 pub struct Writer {
     pub words: Vec<u64>,
@@ -70,6 +71,7 @@ impl Writer {
     }
 }
 
+/// A reader of the words that a [`Writer`] wrote.
 pub struct Reader<'a> {
     words: &'a [u64],
     slots: &'a [u64],
@@ -100,12 +102,12 @@ impl<'a> Reader<'a> {
         self.word().filter(|count| *count < MAX_COUNT)
     }
 
-    /// A state of zeros would give zeros for ever.
+    /// Reads a generator's state. All zeros are refused, since they would give zeros for ever.
     pub fn generator(&mut self) -> Option<Generator> {
         self.words().filter(|state| *state != [0; 4]).map(Generator)
     }
 
-    /// One of these rows of the stream.
+    /// Reads a held row, whose number must be in `rows`.
     pub fn held(&mut self, rows: Range<u64>) -> Option<Held> {
         let [index, number] = self.words().filter(|[index, _]| rows.contains(index))?;
         Some(Held { index, slot: *self.slots.get(usize::try_from(number).ok()?)? })

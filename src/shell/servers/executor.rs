@@ -23,6 +23,7 @@ use crate::shell::sizes::parse_bytes;
 /// How long an executor waits for a scheduler that is starting at the same time.
 const STARTUP_WAIT: Duration = Duration::from_secs(3);
 
+/// The command line of `dfsample executor`.
 #[derive(Debug, clap::Args)]
 #[group(skip)]
 pub struct Options {
@@ -70,7 +71,8 @@ async fn wait_for_scheduler(scheduler: &str) -> Result<()> {
     })
 }
 
-/// By itself, an executor whose cores are all busy shows a sign of life only every 5 seconds.
+/// Sends heartbeats. By itself, an executor whose cores are all busy sends one only every 5
+/// seconds.
 async fn beat(config: Arc<ExecutorProcessConfig>) {
     let url = format!("http://{}:{}", config.scheduler_host, config.scheduler_port);
     let Ok(endpoint) = create_grpc_client_endpoint(url, None) else { return };

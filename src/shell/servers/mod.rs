@@ -6,6 +6,7 @@ pub mod scheduler;
 
 use datafusion::common::Result;
 
+/// A subcommand that runs one of Ballista's servers.
 #[derive(Debug, clap::Subcommand)]
 pub enum Server {
     /// Run a Ballista scheduler

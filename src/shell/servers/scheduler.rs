@@ -16,6 +16,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::common::{HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, Stores, external, stop_signal};
 use crate::cluster::{configure_scheduler, supervise};
 
+/// The command line of `dfsample scheduler`.
 #[derive(Debug, clap::Args)]
 #[group(skip)]
 pub struct Options {
