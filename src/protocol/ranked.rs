@@ -143,7 +143,7 @@ impl Ranked {
         self.slots.keys().copied()
     }
 
-    /// In draw order.
+    /// In priority order.
     pub fn entries(&self) -> Vec<Full> {
         self.slots
             .iter()

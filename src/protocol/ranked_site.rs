@@ -59,7 +59,7 @@ impl RankedSite {
         } else {
             self.tally.add_all(rows);
         }
-        // In draw order, so that each row that enters stays, unless a row has many copies.
+        // In priority order, so that each row that enters stays, unless a row has many copies.
         candidates.sort_unstable_by_key(|candidate| candidate.key);
         if let Some(last) = candidates.get(self.terms.spec.size).map(|candidate| candidate.key) {
             candidates.retain(|candidate| candidate.key <= last);

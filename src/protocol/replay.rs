@@ -37,7 +37,7 @@ pub struct Pair<'a> {
     terms: &'a Terms,
     items: [Items; 2],
     tallies: [Tally; 2],
-    /// The rows of either, in draw order, each with its index in the earlier and in the later.
+    /// The rows of either, in priority order, each with its index in the earlier and in the later.
     rows: Vec<(Rank, [Option<usize>; 2])>,
 }
 

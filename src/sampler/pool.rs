@@ -274,7 +274,7 @@ impl<E: Entry> Pool<E> {
         self.regions[group].len = len as u32;
     }
 
-    /// Prunes the group and puts it in draw order.
+    /// Prunes the group and puts it in priority order.
     pub fn settle(&mut self, group: usize, rule: &Rule) -> &[E] {
         self.prune(group, rule);
         let entries = &mut self.arena[self.regions[group].filled()];
@@ -282,7 +282,7 @@ impl<E: Entry> Pool<E> {
         entries
     }
 
-    /// The group's sample alone, in draw order. It moves the entries, and drops none.
+    /// The group's sample alone, in priority order. It moves the entries, and drops none.
     pub fn sample(&mut self, group: usize, rule: &Rule) -> &[E] {
         let (Some(width), false) = (rule.width, rule.distinct) else {
             return self.settle(group, rule);

@@ -15,7 +15,7 @@ pub trait Entry: Copy + Default + Debug + Send + Sync + 'static {
     fn slot_mut(&mut self) -> &mut u64;
     /// The bits of the row's weight or time.
     fn detail(&self) -> u64;
-    /// The draw order.
+    /// The priority order.
     fn rank(&self) -> impl Ord + Copy + use<Self>;
 
     fn time(&self) -> i64 {
@@ -173,7 +173,7 @@ vectorized! {
     }
 }
 
-/// Moves the `keep` first in draw order to the front, and returns the largest of their keys.
+/// Moves the `keep` first in priority order to the front, and returns the largest of their keys.
 pub fn select_smallest<E: Entry>(entries: &mut [E], keep: usize) -> u64 {
     if entries.len() <= FEW {
         let mut halves = [i32::MAX; FEW];
@@ -257,7 +257,7 @@ entries.copy_within(kept_from.., 0);
     }
 }
 
-/// Drops entries older than `start`, and those that `keep` entries no older precede in draw
+/// Drops entries older than `start`, and those that `keep` entries no older precede in priority
 /// order. Returns how many are left, oldest first, and raises `stairs` to match.
 ///
 /// It walks from the newest entry to the oldest, a run of equal times at once:
@@ -268,8 +268,8 @@ entries.copy_within(kept_from.., 0);
 ///      first_active   unseen_end   kept_from
 /// ```
 ///
-/// `smallest` always holds the `keep` first in draw order of the entries seen. So an entry is kept
-/// just when it joins them.
+/// `smallest` always holds the `keep` first in priority order of the entries seen. So an entry is
+/// kept just when it joins them.
 pub fn drop_dominated<E: Entry>(
     entries: &mut [E],
     keep: usize,

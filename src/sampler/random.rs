@@ -1,4 +1,4 @@
-//! Sources of random bits: a pinned mixer for repeatable draws, and entropy for fresh ones.
+//! Sources of random bits: a pinned mixer for deterministic draws, and entropy for fresh ones.
 
 use std::convert::Infallible;
 

@@ -169,7 +169,7 @@ fn write_states(states: impl Iterator<Item = Fields> + Clone, items: ArrayRef) -
     structs(names.into_iter().zip(columns).chain([("items", items)]).collect(), present)
 }
 
-/// `items` are in draw order.
+/// `items` are in priority order.
 pub fn write_sample_states(
     headers: &[Option<Header>],
     items: Items,

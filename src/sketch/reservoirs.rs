@@ -225,7 +225,7 @@ impl<E: Entry> Reservoirs<E> {
         self.store.gather(slots)
     }
 
-    /// What the first `groups` keep, in draw order if `ordered`.
+    /// What the first `groups` keep, in priority order if `ordered`.
     pub fn items(
         &mut self,
         groups: usize,

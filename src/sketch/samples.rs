@@ -166,7 +166,7 @@ impl<E: Entry> Samples<E> {
         }
     }
 
-    /// The first group's entries, in draw order. Their slots hold until the next update.
+    /// The first group's entries, in priority order. Their slots hold until the next update.
     pub fn entries(&mut self) -> Result<&[E]> {
         self.flush(1)?;
         Ok(self.kept.pool.settle(0, &self.rule))
