@@ -8,9 +8,9 @@ use datafusion::logical_expr::{Expr, lit};
 use crate::functions::approx_or_count::{DEFAULT_DELTA, DEFAULT_EPSILON};
 use crate::functions::estimate::Estimate;
 use crate::functions::{
-    Function, Reading, SampleEstimate, SampleItems, SampleOverlap, SampleValues, SeededRandom,
+    Function, SampleEstimate, SampleItems, SampleOverlap, SampleValues, SeededRandom, StateReader,
 };
-use crate::sampler::totals::Statistic;
+use crate::sampler::totals::Estimand;
 use crate::sketch::spec::{Kind, Output};
 
 /// The three builders of one kind of sample.
@@ -141,15 +141,15 @@ pub fn seeded_random(key: Expr, seed: Option<Expr>) -> Expr {
 
 /// The number of rows behind a sample, with error bars.
 pub fn estimate_count(probability: Expr, unit: Option<Expr>) -> Expr {
-    Estimate::udaf(Statistic::Count).call([probability].into_iter().chain(unit).collect())
+    Estimate::udaf(Estimand::Count).call([probability].into_iter().chain(unit).collect())
 }
 
 /// The total of `value` over the rows behind a sample, with error bars.
 pub fn estimate_sum(value: Expr, probability: Expr, unit: Option<Expr>) -> Expr {
-    Estimate::udaf(Statistic::Sum).call([value, probability].into_iter().chain(unit).collect())
+    Estimate::udaf(Estimand::Sum).call([value, probability].into_iter().chain(unit).collect())
 }
 
 /// The mean of `value` over the rows behind a sample, with error bars.
 pub fn estimate_avg(value: Expr, probability: Expr, unit: Option<Expr>) -> Expr {
-    Estimate::udaf(Statistic::Avg).call([value, probability].into_iter().chain(unit).collect())
+    Estimate::udaf(Estimand::Avg).call([value, probability].into_iter().chain(unit).collect())
 }

@@ -16,22 +16,22 @@ use pyo3::prelude::*;
 use crate::errors::without_panic;
 
 #[derive(Default)]
-struct Calls {
-    /// Python's id of the thread of each [`Call`].
+struct ActiveCalls {
+    /// Python's id of the thread of each [`CallGuard`].
     threads: Mutex<Vec<c_ulong>>,
     /// The thread that runs the exit handlers, which may still use the package.
     exiting: OnceLock<ThreadId>,
 }
 
-fn calls() -> &'static Calls {
-    static CALLS: PerProcess<Calls> = PerProcess::new();
-    CALLS.get_or_init(Calls::default)
+fn calls() -> &'static ActiveCalls {
+    static CALLS: PerProcess<ActiveCalls> = PerProcess::new();
+    CALLS.get_or_init(ActiveCalls::default)
 }
 
 /// A guard for a thread that may run Python code. The interpreter's exit waits until it is dropped.
-pub struct Call(c_ulong);
+pub struct CallGuard(c_ulong);
 
-impl Call {
+impl CallGuard {
     /// Registers this thread. Returns `None` if the interpreter is gone.
     pub fn begin() -> Option<Self> {
         thread_local!(static THREAD: OnceCell<Option<c_ulong>> = const { OnceCell::new() });
@@ -42,7 +42,7 @@ impl Call {
     }
 }
 
-impl Drop for Call {
+impl Drop for CallGuard {
     fn drop(&mut self) {
         let mut threads = calls().threads.lock();
         if let Some(at) = threads.iter().position(|thread| *thread == self.0) {
@@ -62,7 +62,7 @@ pub fn check_exit() -> PyResult<()> {
 /// Runs the body of a function that Python calls. A panic becomes an exception, and the
 /// interpreter's exit waits for the body to end.
 pub fn guarded<T>(py: Python, work: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
-    let _call = Call::begin();
+    let _call = CallGuard::begin();
     check_exit()?;
     without_panic(py, work)
 }

@@ -26,13 +26,13 @@ pub enum Categories {
 }
 
 /// A hash index from a dictionary's values to their keys.
-struct Lookup {
+struct DictionaryIndex {
     dictionary: ArrayRef,
     converter: RowConverter,
     keys: HashMap<Box<[u8]>, u64>,
 }
 
-impl Lookup {
+impl DictionaryIndex {
     fn new(dictionary: &ArrayRef) -> Result<Self> {
         let converter = RowConverter::new(vec![SortField::new(dictionary.data_type().clone())])?;
         let rows = converter.convert_columns(&[Arc::clone(dictionary)])?;
@@ -68,7 +68,7 @@ fn is_same(left: &ArrayRef, right: &ArrayRef) -> bool {
 }
 
 fn is_subsequence(part: &ArrayRef, whole: &ArrayRef) -> Result<bool> {
-    let keys = Lookup::new(whole)?.keys_of(part)?;
+    let keys = DictionaryIndex::new(whole)?.keys_of(part)?;
     Ok(keys.null_count() == 0 && keys.values().is_sorted())
 }
 
@@ -79,7 +79,7 @@ fn without_null_category(column: &ArrayRef) -> Result<ArrayRef> {
     let Some(values) = values.filter(|values| values.null_count() > 0) else {
         return Ok(Arc::clone(column));
     };
-    let encoded = Lookup::new(&filter(values, &is_not_null(values)?)?)?.encode(column)?;
+    let encoded = DictionaryIndex::new(&filter(values, &is_not_null(values)?)?)?.encode(column)?;
     Ok(encoded.unwrap_or_else(|| Arc::clone(column)))
 }
 
@@ -109,7 +109,7 @@ impl Categories {
     fn encode(&self, batches: &[RecordBatch], index: usize) -> Result<Option<Vec<ArrayRef>>> {
         let (Self::Known(values), Some(first)) = (self, batches.first()) else { return Ok(None) };
         let Some(like) = first.column(index).as_any_dictionary_opt() else { return Ok(None) };
-        let lookup = Lookup::new(&cast(values, like.values().data_type())?)?;
+        let lookup = DictionaryIndex::new(&cast(values, like.values().data_type())?)?;
         batches.iter().map(|batch| lookup.encode(batch.column(index))).collect()
     }
 }

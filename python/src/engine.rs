@@ -27,7 +27,7 @@ use crate::batches::copied;
 use crate::calls::guarded;
 use crate::categories::{restore, without_order};
 use crate::errors::{SamplingError, raised, with_message};
-use crate::lineage::{Origin, origins};
+use crate::lineage::{ColumnOrigin, origins};
 use crate::part_files::PartFiles;
 use crate::parts::Splitter;
 use crate::query::Query;
@@ -35,10 +35,10 @@ use crate::registered::{Location, Registered};
 use crate::rows::{Rows, with_pandas_metadata};
 use crate::runtime::run;
 use crate::scans::replace;
-use crate::stored::Stored;
+use crate::stored::TableMetadata;
 use crate::table::Table;
 
-struct Session {
+struct EngineSession {
     ctx: SessionContext,
     paths: Paths,
     /// `None` in a session that serves one call, since its files have only just been listed.
@@ -47,7 +47,7 @@ struct Session {
     borrows_memory: AtomicBool,
 }
 
-impl Session {
+impl EngineSession {
     /// Plans a statement, and carries out any change to the session. Its rows are still to be read.
     async fn start(
         &self,
@@ -82,7 +82,7 @@ impl Session {
         &self,
         schema: &Schema,
         batches: &mut [RecordBatch],
-        origins: &[Origin],
+        origins: &[ColumnOrigin],
     ) -> Result<SchemaRef> {
         if self.borrows_memory.load(Ordering::Relaxed) {
             batches.iter_mut().try_for_each(|batch| copied(batch).map(|own| *batch = own))?;
@@ -117,7 +117,7 @@ impl Session {
     }
 
     /// The rows of the last statement, in the order of their partitions.
-    async fn rows(&self, sql: &str, query: &Query) -> Result<(Rows, Vec<Origin>)> {
+    async fn rows(&self, sql: &str, query: &Query) -> Result<(Rows, Vec<ColumnOrigin>)> {
         check_sql(&self.ctx, sql)?;
         let mut last = None;
         for statement in statements(&self.ctx, sql) {
@@ -135,7 +135,7 @@ impl Session {
             | LogicalPlan::Statement(_) => vec![],
             _ => origins(&self.ctx, &plan).await?,
         };
-        origins.resize_with(schema.fields().len(), Origin::default);
+        origins.resize_with(schema.fields().len(), ColumnOrigin::default);
         let mut batches: Vec<_> = partitions.into_iter().flatten().collect();
         if batches.is_empty() {
             // Only a batch can hold categories.
@@ -153,10 +153,10 @@ impl Session {
 /// For a result's column: its name in its table, and that table's metadata for pandas.
 type PandasOrigin<'py> = Option<(String, Bound<'py, PyString>)>;
 
-/// The native part of Python's `Session`. Only the process that made it may use it.
+/// The native part of Python's `EngineSession`. Only the process that made it may use it.
 #[pyclass(frozen)]
 pub struct Engine {
-    session: ManuallyDrop<Option<Arc<Session>>>,
+    session: ManuallyDrop<Option<Arc<EngineSession>>>,
     process: u32,
 }
 
@@ -170,7 +170,7 @@ impl Drop for Engine {
 }
 
 impl Engine {
-    fn session(&self) -> PyResult<&Arc<Session>> {
+    fn session(&self) -> PyResult<&Arc<EngineSession>> {
         self.session.as_ref().filter(|_| self.process == std::process::id()).ok_or_else(|| {
             PyRuntimeError::new_err(
                 "this Session was made before the process was forked, and its temporary files are the parent's. Make a new Session in the child",
@@ -182,7 +182,7 @@ impl Engine {
     fn watched<T: Send + 'static, F: Future<Output = PyResult<T>> + Send + 'static>(
         &self,
         warn: &Bound<PyAny>,
-        work: impl FnOnce(Arc<Session>, Arc<Query>) -> F,
+        work: impl FnOnce(Arc<EngineSession>, Arc<Query>) -> F,
     ) -> PyResult<T> {
         guarded(warn.py(), || {
             let query = Arc::new(Query::default());
@@ -222,7 +222,7 @@ impl Engine {
             with_checked_scans(state.with_runtime_env(runtime.build_arc().map_err(raised)?));
         let mut ctx = SessionContext::new_with_state(state.build());
         register_all(&mut ctx).map_err(raised)?;
-        let session = Session {
+        let session = EngineSession {
             ctx,
             paths: Paths::default(),
             registered: lasts.then(Registered::default),
@@ -257,7 +257,7 @@ impl Engine {
     ) -> PyResult<(Option<String>, Option<u64>)> {
         let table = Arc::clone(&table.provider);
         self.watched(warn, async move |session, _| {
-            let stored = Stored::of(&session.ctx, table).await.map_err(raised)?;
+            let stored = TableMetadata::of(&session.ctx, table).await.map_err(raised)?;
             Ok((stored.pandas.as_deref().map(Into::into), stored.only_file_bytes))
         })
     }
@@ -283,7 +283,7 @@ impl Engine {
         })?;
         // The metadata grows with the columns, so a table's columns share one string.
         let mut strings = HashMap::new();
-        let in_python = |origin: &Origin| {
+        let in_python = |origin: &ColumnOrigin| {
             let (name, json) = origin.pandas.as_ref()?;
             let string = strings.entry(json.as_ptr());
             Some((name.clone(), string.or_insert_with(|| PyString::new(warn.py(), json)).clone()))

@@ -11,11 +11,11 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::prelude::SessionContext;
 
 use crate::categories::{Categories, has_categories};
-use crate::stored::Stored;
+use crate::stored::TableMetadata;
 
 /// What is known of a result's column, if its values are those of a table's column.
 #[derive(Default)]
-pub struct Origin {
+pub struct ColumnOrigin {
     pub categories: Categories,
     /// Whether the categories are ordered. A projection drops that mark.
     pub is_ordered: bool,
@@ -67,15 +67,15 @@ fn trace(plan: &LogicalPlan, index: usize) -> Option<Vec<TableColumn>> {
 }
 
 /// The origin of each column of a `plan` that has run.
-pub async fn origins(ctx: &SessionContext, plan: &LogicalPlan) -> Result<Vec<Origin>> {
-    let (mut tables, mut origins) = (HashMap::<usize, Stored>::new(), vec![]);
+pub async fn origins(ctx: &SessionContext, plan: &LogicalPlan) -> Result<Vec<ColumnOrigin>> {
+    let (mut tables, mut origins) = (HashMap::<usize, TableMetadata>::new(), vec![]);
     for index in 0..plan.schema().fields().len() {
-        let mut origin = Origin::default();
+        let mut origin = ColumnOrigin::default();
         for (side, (table, column)) in trace(plan, index).into_iter().flatten().enumerate() {
             let address = Arc::as_ptr(&table).cast::<()>() as usize;
             let stored = match tables.entry(address) {
                 Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(new) => new.insert(Stored::of(ctx, Arc::clone(&table)).await?),
+                Entry::Vacant(new) => new.insert(TableMetadata::of(ctx, Arc::clone(&table)).await?),
             };
             let field = Arc::clone(&table.schema().fields()[column]);
             origin.categories.merge(match has_categories(&field, stored.pandas.is_some()) {

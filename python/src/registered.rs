@@ -67,14 +67,14 @@ impl Location {
 }
 
 #[derive(Clone)]
-struct Entry {
+struct RegisteredTable {
     name: String,
     /// A view may still hold the table after its name has been given to another.
     table: Weak<dyn TableProvider>,
     location: Arc<Location>,
 }
 
-impl Entry {
+impl RegisteredTable {
     fn is(&self, table: &Arc<dyn TableProvider>) -> bool {
         std::ptr::addr_eq(self.table.as_ptr(), Arc::as_ptr(table))
     }
@@ -82,7 +82,7 @@ impl Entry {
 
 /// The tables of a session that came from paths.
 #[derive(Default)]
-pub struct Registered(Mutex<Vec<Entry>>);
+pub struct Registered(Mutex<Vec<RegisteredTable>>);
 
 /// Whether `name` stands in `sql` as a word of its own, in any letter case.
 fn mentions(sql: &str, name: &str) -> bool {
@@ -118,7 +118,7 @@ impl Registered {
         let (table, location) = (Arc::downgrade(table), Arc::clone(location));
         let mut entries = self.0.lock();
         entries.retain(|entry| entry.table.strong_count() > 0);
-        entries.push(Entry { name: name.into(), table, location });
+        entries.push(RegisteredTable { name: name.into(), table, location });
     }
 
     /// Plans one statement over the registered files as they are now.
@@ -172,7 +172,7 @@ struct Opened(Vec<(Arc<Location>, Arc<dyn TableProvider>)>);
 impl Opened {
     async fn open(
         &mut self,
-        Entry { location, .. }: &Entry,
+        RegisteredTable { location, .. }: &RegisteredTable,
         ctx: &SessionContext,
         paths: &Paths,
         watch: &Arc<Watch>,

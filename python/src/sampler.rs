@@ -21,7 +21,7 @@ use crate::rows::{Rows, detached};
 
 /// A length of time, as Python gives a window's width or step.
 #[derive(Clone, Copy, FromPyObject)]
-enum Span {
+enum TimeSpan {
     Integer(u64),
     Duration(Duration),
 }
@@ -64,7 +64,7 @@ impl Started {
     }
 }
 
-enum State {
+enum SamplerState {
     /// No row has come yet. An empty sample has these columns.
     Waiting(SchemaRef),
     Started(Box<Started>),
@@ -80,7 +80,7 @@ pub struct Sampler {
     /// Whether the scope is a time window. Only that can refuse a frame's later batch, so its
     /// batches are pushed as one: a failed push must change nothing.
     is_timed: bool,
-    state: Mutex<State>,
+    state: Mutex<SamplerState>,
     /// The last process that used the sampler.
     process: AtomicU32,
 }
@@ -99,7 +99,7 @@ impl Sampler {
     fn with_state<T: Send>(
         &self,
         py: Python,
-        work: impl FnOnce(&mut State) -> Result<T> + Send,
+        work: impl FnOnce(&mut SamplerState) -> Result<T> + Send,
     ) -> PyResult<T> {
         let process = std::process::id();
         if self.process.load(Ordering::SeqCst) != process && self.state.is_locked() {
@@ -114,7 +114,7 @@ impl Sampler {
         })
     }
 
-    fn push_all(&self, state: &mut State, Rows { schema, batches }: &Rows) -> Result<()> {
+    fn push_all(&self, state: &mut SamplerState, Rows { schema, batches }: &Rows) -> Result<()> {
         let mut batches = match self.is_timed && batches.len() > 1 {
             true => vec![concat_batches(schema, batches)?],
             false => batches.clone(),
@@ -122,16 +122,18 @@ impl Sampler {
         // The types of a frame with no rows are often not those of the next.
         batches.retain(|batch| batch.num_rows() > 0);
         match state {
-            State::Started(started) => return started.push(&batches),
-            State::Waiting(_) if batches.is_empty() => *state = State::Waiting(Arc::clone(schema)),
-            State::Waiting(_) => {
+            SamplerState::Started(started) => return started.push(&batches),
+            SamplerState::Waiting(_) if batches.is_empty() => {
+                *state = SamplerState::Waiting(Arc::clone(schema))
+            }
+            SamplerState::Waiting(_) => {
                 let fields =
                     schema.fields().iter().map(|field| (**field).clone().with_nullable(true));
                 let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
                 let sampler = self.builder(schema)?.build()?;
                 let mut first = Started { sampler, categories: SeenCategories::default() };
                 first.push(&batches)?;
-                *state = State::Started(Box::new(first));
+                *state = SamplerState::Started(Box::new(first));
             }
         }
         Ok(())
@@ -144,7 +146,7 @@ impl Sampler {
     fn new(
         size: usize,
         last_rows: Option<u64>,
-        window: Option<(String, Span, Option<Span>)>,
+        window: Option<(String, TimeSpan, Option<TimeSpan>)>,
         with_replacement: bool,
         seed: Option<u64>,
     ) -> PyResult<Self> {
@@ -156,15 +158,15 @@ impl Sampler {
         if let Some((time, width, step)) = window {
             column = column.with_name(&time);
             let window = match width {
-                Span::Integer(width) => TimeWindow::integer(time, width),
-                Span::Duration(width) => {
+                TimeSpan::Integer(width) => TimeWindow::integer(time, width),
+                TimeSpan::Duration(width) => {
                     column.set_data_type(DataType::Timestamp(TimeUnit::Nanosecond, None));
                     TimeWindow::duration(time, width)
                 }
             };
             scope = Scope::time(match step {
-                Some(Span::Integer(step)) => window.max_integer_step(step),
-                Some(Span::Duration(step)) => window.max_step(step),
+                Some(TimeSpan::Integer(step)) => window.max_integer_step(step),
+                Some(TimeSpan::Duration(step)) => window.max_step(step),
                 None => window,
             });
         }
@@ -174,7 +176,7 @@ impl Sampler {
             with_replacement,
             seed,
             is_timed,
-            state: Mutex::new(State::Waiting(Arc::new(Schema::empty()))),
+            state: Mutex::new(SamplerState::Waiting(Arc::new(Schema::empty()))),
             process: std::process::id().into(),
         };
         // Building a sampler here makes a bad option fail now, and not at the first push.
@@ -189,25 +191,27 @@ impl Sampler {
 
     fn sample(&self, py: Python) -> PyResult<Rows> {
         self.with_state(py, |state| match state {
-            State::Waiting(schema) => Ok(Rows { schema: Arc::clone(schema), batches: vec![] }),
-            State::Started(started) => started.with_categories(started.sampler.sample()?),
+            SamplerState::Waiting(schema) => {
+                Ok(Rows { schema: Arc::clone(schema), batches: vec![] })
+            }
+            SamplerState::Started(started) => started.with_categories(started.sampler.sample()?),
         })
     }
 
     fn reset_clock(&self, py: Python) -> PyResult<()> {
         self.with_state(py, |state| match state {
-            State::Waiting(_) => Ok(()),
-            State::Started(started) => started.sampler.reset_clock(),
+            SamplerState::Waiting(_) => Ok(()),
+            SamplerState::Started(started) => started.sampler.reset_clock(),
         })
     }
 
     /// The columns with their categories and no rows, and a snapshot if there has been a row.
     fn save(&self, py: Python) -> PyResult<(Rows, Option<Vec<u8>>)> {
         self.with_state(py, |state| match state {
-            State::Waiting(schema) => {
+            SamplerState::Waiting(schema) => {
                 Ok((Rows { schema: Arc::clone(schema), batches: vec![] }, None))
             }
-            State::Started(started) => {
+            SamplerState::Started(started) => {
                 let columns = RecordBatch::new_empty(started.sampler.schema());
                 Ok((started.with_categories(columns)?, Some(started.sampler.snapshot()?.into())))
             }
@@ -219,13 +223,13 @@ impl Sampler {
         let schema = Arc::clone(&columns.schema);
         self.with_state(py, |state| {
             let Some(snapshot) = snapshot else {
-                *state = State::Waiting(schema);
+                *state = SamplerState::Waiting(schema);
                 return Ok(());
             };
             let mut categories = SeenCategories::default();
             columns.batches.iter().for_each(|batch| categories.observe(&schema, batch));
             let sampler = self.builder(schema)?.restore(snapshot)?;
-            *state = State::Started(Box::new(Started { sampler, categories }));
+            *state = SamplerState::Started(Box::new(Started { sampler, categories }));
             Ok(())
         })
     }

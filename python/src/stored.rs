@@ -18,7 +18,7 @@ use crate::categories::Categories;
 use crate::stream::StreamTable;
 
 /// A table, with the metadata that its schema or its first file holds.
-pub struct Stored {
+pub struct TableMetadata {
     table: Arc<dyn TableProvider>,
     /// The JSON in which pandas describes a frame's types and index.
     pub pandas: Option<Arc<str>>,
@@ -58,7 +58,7 @@ fn period_units(schema: &Schema) -> Vec<&str> {
     rests.into_iter().flatten().filter_map(|rest| rest.split(']').next()).collect()
 }
 
-impl Stored {
+impl TableMetadata {
     pub async fn of(ctx: &SessionContext, table: Arc<dyn TableProvider>) -> Result<Self> {
         let (mut schema, mut only_file_bytes) = (table.schema(), None);
         let scan = scan_of_files(ctx, &*table, vec![]).await?.filter(is_parquet);

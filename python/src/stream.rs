@@ -24,13 +24,13 @@ use pyo3::types::PyIterator;
 use tempfile::NamedTempFile;
 
 use crate::batches::{BATCH_ROWS, conformed};
-use crate::calls::Call;
+use crate::calls::CallGuard;
 use crate::capsule::{Imported, import};
 use crate::categories::{Categories, SeenCategories};
 
 const READ_ONCE: &str = "the source is a stream that has been read already. Make it again, or collect it first, as pyarrow.table(source) does";
 
-type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+type BatchIterator = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 /// A record of earlier reads of a Python object that reading may use up.
 #[pyclass(frozen)]
@@ -69,14 +69,14 @@ pub struct Stream {
 }
 
 /// One read of a [`Stream`].
-struct Reading {
+struct StreamRead {
     table: StreamTable,
     pieces: Option<Py<PyIterator>>,
     piece: Option<Imported>,
     must_give_rows: bool,
 }
 
-impl Reading {
+impl StreamRead {
     fn begin(table: &StreamTable) -> Result<Self> {
         let (_call, stream) = (table.call()?, &table.stream);
         let history = stream.history.as_ref().map(Py::get);
@@ -123,7 +123,7 @@ impl Reading {
     }
 }
 
-impl Iterator for Reading {
+impl Iterator for StreamRead {
     type Item = Result<RecordBatch>;
 
     fn next(&mut self) -> Option<Self::Item> {
@@ -155,8 +155,8 @@ impl StreamTable {
     }
 
     /// Allows the source's Python code to run, unless nobody waits for its rows any more.
-    fn call(&self) -> Result<Call> {
-        let call = Call::begin().filter(|_| !self.is_query_over.load(Ordering::SeqCst));
+    fn call(&self) -> Result<CallGuard> {
+        let call = CallGuard::begin().filter(|_| !self.is_query_over.load(Ordering::SeqCst));
         call.ok_or_else(|| exec_datafusion_err!("the query was interrupted"))
     }
 
@@ -164,7 +164,7 @@ impl StreamTable {
     pub async fn copied(self) -> Result<Self> {
         let copy = NamedTempFile::with_prefix("dfsample-stream-")?;
         let mut writer = StreamWriter::try_new(BufWriter::new(copy.reopen()?), &self.schema())?;
-        for batch in Reading::begin(&self)? {
+        for batch in StreamRead::begin(&self)? {
             writer.write(&batch?)?;
             // Ctrl-C takes effect here.
             tokio::task::yield_now().await;
@@ -173,14 +173,14 @@ impl StreamTable {
         Ok(Self { copy: Some(Arc::new(copy)), ..self })
     }
 
-    fn batches(&self) -> Result<Batches> {
+    fn batches(&self) -> Result<BatchIterator> {
         match &self.copy {
             Some(copy) => Ok(Box::new(
                 StreamReader::try_new(BufReader::new(copy.reopen()?), None)?
                     .map(|batch| Ok(batch?)),
             )),
             None if self.is_opened.swap(true, Ordering::SeqCst) => exec_err!("{READ_ONCE}"),
-            None => Ok(Box::new(Reading::begin(self)?)),
+            None => Ok(Box::new(StreamRead::begin(self)?)),
         }
     }
 }
@@ -209,20 +209,20 @@ impl TableProvider for StreamTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let scan = LazyMemoryExec::try_new(self.schema(), vec![Generator::of(self.clone())])?;
+        let scan = LazyMemoryExec::try_new(self.schema(), vec![BatchGenerator::of(self.clone())])?;
         Ok(Arc::new(scan.with_projection(projection.cloned())))
     }
 }
 
-struct Generator {
+struct BatchGenerator {
     table: StreamTable,
     /// The lock is there only because a generator must be `Sync`.
-    batches: Mutex<Option<Batches>>,
+    batches: Mutex<Option<BatchIterator>>,
     /// What is left of a long batch.
     rest: Option<RecordBatch>,
 }
 
-impl Generator {
+impl BatchGenerator {
     fn of(table: StreamTable) -> Arc<RwLock<dyn LazyBatchGenerator>> {
         Arc::new(RwLock::new(Self { table, batches: Mutex::default(), rest: None }))
     }
@@ -235,19 +235,19 @@ impl Generator {
     }
 }
 
-impl fmt::Debug for Generator {
+impl fmt::Debug for BatchGenerator {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.table.fmt(f)
     }
 }
 
-impl fmt::Display for Generator {
+impl fmt::Display for BatchGenerator {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{self:?}")
     }
 }
 
-impl LazyBatchGenerator for Generator {
+impl LazyBatchGenerator for BatchGenerator {
     fn as_any(&self) -> &dyn Any {
         self
     }

@@ -15,7 +15,7 @@ use crate::sampler::vectorized;
 /// The classes of value. Each is hashed with its own key, so that two classes collide only by
 /// chance.
 #[derive(Clone, Copy)]
-enum Class {
+enum ValueClass {
     Null = 1,
     Natural,
     Negative,
@@ -34,23 +34,23 @@ enum Class {
 /// The hash keys that one seed gives. Those of integers are derived once, since they are the
 /// commonest.
 #[derive(Clone, Copy)]
-struct Keys {
+struct HashKeys {
     seed: u64,
     natural: u64,
     negative: u64,
 }
 
-impl Keys {
+impl HashKeys {
     fn new(seed: u64) -> Self {
         Self {
             seed,
-            natural: derive(seed, Class::Natural as u64),
-            negative: derive(seed, Class::Negative as u64),
+            natural: derive(seed, ValueClass::Natural as u64),
+            negative: derive(seed, ValueClass::Negative as u64),
         }
     }
 
     #[inline(always)]
-    fn of(self, class: Class) -> u64 {
+    fn of(self, class: ValueClass) -> u64 {
         derive(self.seed, class as u64)
     }
 
@@ -65,7 +65,7 @@ impl Keys {
             self.integer(if value < 0.0 { (value as i64).into() } else { (value as u64).into() })
         } else {
             let bits = if value.is_nan() { 0x7ff8 << 48 } else { value.to_bits() };
-            fold(self.of(Class::Float), bits)
+            fold(self.of(ValueClass::Float), bits)
         }
     }
 
@@ -102,14 +102,14 @@ impl Keys {
                     high as u64,
                     (high >> 64) as u64,
                 ];
-                words.into_iter().fold(self.of(Class::Decimal), fold)
+                words.into_iter().fold(self.of(ValueClass::Decimal), fold)
             }
         }
     }
 }
 
 vectorized! {
-    fn hash_integers<T: Copy + Into<i128>>(values: &[T], keys: Keys) -> Vec<u64> {
+    fn hash_integers<T: Copy + Into<i128>>(values: &[T], keys: HashKeys) -> Vec<u64> {
         let mut hashes = vec![0; values.len()];
         for (hash, value) in hashes.iter_mut().zip(values) {
             *hash = keys.integer((*value).into());
@@ -117,11 +117,11 @@ vectorized! {
         hashes
     }
 
-    fn integers_within<T: Copy + Into<i128>>(values: &[T], keys: Keys, bound: u64) -> Mask {
+    fn integers_within<T: Copy + Into<i128>>(values: &[T], keys: HashKeys, bound: u64) -> Mask {
         mask_of(values, values, |value, _| keys.integer(value.into()) <= bound)
     }
 
-    fn hash_floats<T: Copy + Into<f64>>(values: &[T], keys: Keys) -> Vec<u64> {
+    fn hash_floats<T: Copy + Into<f64>>(values: &[T], keys: HashKeys) -> Vec<u64> {
         let mut hashes = vec![0; values.len()];
         for (hash, value) in hashes.iter_mut().zip(values) {
             *hash = keys.float((*value).into());
@@ -150,15 +150,15 @@ vectorized! {
 
 /// A whole number that is not negative hashes to `fold(natural_key(seed), number)`.
 pub fn natural_key(seed: u64) -> u64 {
-    Keys::new(seed).natural
+    HashKeys::new(seed).natural
 }
 
 /// One hash per row. NULL has a hash too, which matters inside lists and tuples.
 pub fn hash_column(array: &dyn Array, seed: u64) -> Result<Vec<u64>> {
-    let keys = Keys::new(seed);
+    let keys = HashKeys::new(seed);
     let mut hashes = hash_valid_rows(array, keys)?;
     if let Some(nulls) = array.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
-        let null = keys.of(Class::Null);
+        let null = keys.of(ValueClass::Null);
         (!nulls.inner()).set_indices().for_each(|row| hashes[row] = null);
     }
     Ok(hashes)
@@ -175,15 +175,15 @@ pub fn hashes_within(array: &dyn Array, seed: u64, bound: u64) -> Result<Vec<(us
     // Few rows pass, and hashing those again costs less than storing every hash.
     fn of_integers<T: Copy + Into<i128>>(
         values: &[T],
-        keys: Keys,
+        keys: HashKeys,
         bound: u64,
     ) -> Vec<(usize, u64)> {
         listed(&integers_within(values, keys, bound), |row| keys.integer(values[row].into()))
     }
     Ok(match array.data_type() {
-        DataType::Int32 => of_integers(values::<Int32Type>(array), Keys::new(seed), bound),
-        DataType::Int64 => of_integers(values::<Int64Type>(array), Keys::new(seed), bound),
-        DataType::UInt64 => of_integers(values::<UInt64Type>(array), Keys::new(seed), bound),
+        DataType::Int32 => of_integers(values::<Int32Type>(array), HashKeys::new(seed), bound),
+        DataType::Int64 => of_integers(values::<Int64Type>(array), HashKeys::new(seed), bound),
+        DataType::UInt64 => of_integers(values::<UInt64Type>(array), HashKeys::new(seed), bound),
         _ => {
             let hashes = hash_column(array, seed)?;
             listed(&masks::within(&hashes, bound), |row| hashes[row])
@@ -195,12 +195,12 @@ fn values<T: ArrowPrimitiveType>(array: &dyn Array) -> &[T::Native] {
     array.as_primitive::<T>().values()
 }
 
-fn hash_valid_rows(array: &dyn Array, keys: Keys) -> Result<Vec<u64>> {
+fn hash_valid_rows(array: &dyn Array, keys: HashKeys) -> Result<Vec<u64>> {
     use DataType::*;
     Ok(match array.data_type() {
         Null => vec![0; array.len()],
         Boolean => {
-            let hashes = [0, 1].map(|bit| fold(keys.of(Class::Boolean), bit));
+            let hashes = [0, 1].map(|bit| fold(keys.of(ValueClass::Boolean), bit));
             array.as_boolean().values().iter().map(|bit| hashes[usize::from(bit)]).collect()
         }
         Int8 => hash_integers(values::<Int8Type>(array), keys),
@@ -228,22 +228,23 @@ fn hash_valid_rows(array: &dyn Array, keys: Keys) -> Result<Vec<u64>> {
         Utf8View => hash_views(array.as_string_view(), keys),
         BinaryView => hash_views(array.as_binary_view(), keys),
         FixedSizeBinary(_) => {
-            let (values, key) = (array.as_fixed_size_binary(), keys.of(Class::Bytes));
+            let (values, key) = (array.as_fixed_size_binary(), keys.of(ValueClass::Bytes));
             values.iter().map(|bytes| xxh3_64_with_seed(bytes.unwrap_or_default(), key)).collect()
         }
         instant @ (Date32 | Date64 | Timestamp(..)) => {
-            hash_ticks(array, nanos_per_tick(instant).unwrap_or(1), keys.of(Class::Instant))
+            hash_ticks(array, nanos_per_tick(instant).unwrap_or(1), keys.of(ValueClass::Instant))
         }
         Time32(unit) | Time64(unit) => {
-            hash_ticks(array, nanos_per(unit), keys.of(Class::TimeOfDay))
+            hash_ticks(array, nanos_per(unit), keys.of(ValueClass::TimeOfDay))
         }
-        Duration(unit) => hash_ticks(array, nanos_per(unit), keys.of(Class::Duration)),
+        Duration(unit) => hash_ticks(array, nanos_per(unit), keys.of(ValueClass::Duration)),
         Interval(_) => {
             let intervals = convert(array, &Interval(IntervalUnit::MonthDayNano))?;
             let words = |i: &IntervalMonthDayNano| {
                 [i.months.into(), i.days.into(), i.nanoseconds].map(|w| w as u64)
             };
-            let hash = |interval| words(interval).into_iter().fold(keys.of(Class::Interval), fold);
+            let hash =
+                |interval| words(interval).into_iter().fold(keys.of(ValueClass::Interval), fold);
             values::<IntervalMonthDayNanoType>(&intervals).iter().map(hash).collect()
         }
         List(_) => {
@@ -259,7 +260,8 @@ fn hash_valid_rows(array: &dyn Array, keys: Keys) -> Result<Vec<u64>> {
             hash_lists(array.as_fixed_size_list().values(), &offsets, keys)?
         }
         Struct(fields) => {
-            let mut hashes = vec![fold(keys.of(Class::Tuple), fields.len() as u64); array.len()];
+            let mut hashes =
+                vec![fold(keys.of(ValueClass::Tuple), fields.len() as u64); array.len()];
             for column in array.as_struct().columns() {
                 fold_columns(&mut hashes, &hash_column(column, keys.seed)?);
             }
@@ -285,7 +287,7 @@ fn hash_valid_rows(array: &dyn Array, keys: Keys) -> Result<Vec<u64>> {
     })
 }
 
-fn hash_decimals<T: Copy + Into<i128>>(values: &[T], scale: i8, keys: Keys) -> Vec<u64> {
+fn hash_decimals<T: Copy + Into<i128>>(values: &[T], scale: i8, keys: HashKeys) -> Vec<u64> {
     values
         .iter()
         .map(|digits| keys.decimal(i256::from_i128((*digits).into()), scale.into()))
@@ -299,10 +301,10 @@ fn hash_bytes<'a>(
     rows: usize,
     length: impl Fn(usize) -> usize,
     value: impl Fn(usize) -> &'a [u8],
-    keys: Keys,
+    keys: HashKeys,
 ) -> Vec<u64> {
     const BRANCHES: [u8; 6] = [3, 8, 12, 16, 32, 64];
-    let (key, mut hashes) = (keys.of(Class::Bytes), vec![0; rows]);
+    let (key, mut hashes) = (keys.of(ValueClass::Bytes), vec![0; rows]);
     let mut lengths = [0; 64];
     for (first, block) in (0..).step_by(64).zip(hashes.chunks_mut(64)) {
         (first..)
@@ -319,13 +321,13 @@ fn hash_bytes<'a>(
     hashes
 }
 
-fn hash_offset_bytes<T: ByteArrayType>(array: &GenericByteArray<T>, keys: Keys) -> Vec<u64> {
+fn hash_offset_bytes<T: ByteArrayType>(array: &GenericByteArray<T>, keys: HashKeys) -> Vec<u64> {
     let (data, offsets) = (array.value_data(), array.value_offsets());
     let span = |row: usize| offsets[row].as_usize()..offsets[row + 1].as_usize();
     hash_bytes(array.len(), |row| span(row).len(), |row| &data[span(row)], keys)
 }
 
-fn hash_views<T: ByteViewType>(array: &GenericByteViewArray<T>, keys: Keys) -> Vec<u64> {
+fn hash_views<T: ByteViewType>(array: &GenericByteViewArray<T>, keys: HashKeys) -> Vec<u64> {
     let length = |row: usize| array.views()[row] as u32 as usize;
     hash_bytes(array.len(), length, |row| array.value(row).as_ref(), keys)
 }
@@ -345,19 +347,19 @@ fn hash_ticks(array: &dyn Array, tick: i64, key: u64) -> Vec<u64> {
 fn hash_lists<O: ArrowNativeType>(
     items: &dyn Array,
     offsets: &[O],
-    keys: Keys,
+    keys: HashKeys,
 ) -> Result<Vec<u64>> {
     let (first, end) = (offsets[0].as_usize(), offsets[offsets.len() - 1].as_usize());
     let items = hash_column(&items.slice(first, end - first), keys.seed)?;
     let hash = |span: &[O]| {
         let items = &items[span[0].as_usize() - first..span[1].as_usize() - first];
-        items.iter().copied().fold(fold(keys.of(Class::List), items.len() as u64), fold)
+        items.iter().copied().fold(fold(keys.of(ValueClass::List), items.len() as u64), fold)
     };
     Ok(offsets.windows(2).map(hash).collect())
 }
 
 /// Hashes each dictionary value once, unless the rows are fewer than the values.
-fn hash_dictionary(dictionary: &dyn AnyDictionaryArray, keys: Keys) -> Result<Vec<u64>> {
+fn hash_dictionary(dictionary: &dyn AnyDictionaryArray, keys: HashKeys) -> Result<Vec<u64>> {
     if dictionary.values().len() > dictionary.len() {
         return hash_column(&take(dictionary.values(), dictionary.keys(), None)?, keys.seed);
     }

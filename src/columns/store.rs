@@ -106,11 +106,11 @@ impl ValueStore {
         let buffer = match self.inline_width {
             None => {
                 let chunks: Vec<&dyn Array> = self.chunks.iter().map(AsRef::as_ref).collect();
-                let places: Vec<_> = slots
+                let indices: Vec<_> = slots
                     .iter()
                     .map(|slot| ((slot >> 32) as usize, *slot as u32 as usize))
                     .collect();
-                return Ok(interleave(&chunks, &places)?);
+                return Ok(interleave(&chunks, &indices)?);
             }
             Some(1) => narrow(slots, |slot| slot as u8),
             Some(2) => narrow(slots, |slot| slot as u16),

@@ -21,7 +21,7 @@ use crate::columns::batches::{same_columns, show_schema};
 const VERSION: u8 = 1;
 
 /// A message that travels alone: a tag, the version, a checksum, and Protocol Buffers.
-pub trait Sealed: Message + Default {
+pub trait SealedMessage: Message + Default {
     const TAG: u8;
     const NAME: &str;
 

@@ -12,12 +12,12 @@ use datafusion::logical_expr::{
 };
 
 use super::accumulators::SketchAccumulator;
-use super::arguments::{Argument, Call, check_count, signature, state_layout};
-use super::aside::Aside;
+use super::arguments::{Argument, CallArguments, check_count, signature, state_layout};
+use super::aside::IgnoredByEq;
 use super::sliding::{SlidingOrCount, SlidingSketch};
 use super::{approx_or_count, mark, sample, sample_merge};
 use crate::sketch::Sketch;
-use crate::sketch::format::{Layout, instances_type};
+use crate::sketch::format::{StateLayout, instances_type};
 use crate::sketch::merge::merge_sketch;
 use crate::sketch::or_count::OrSketch;
 use crate::sketch::samples::{partial_types, sample_sketch};
@@ -49,7 +49,7 @@ impl Function {
             Volatility::Immutable
         };
         let signature = signature(self.parameters(), volatility);
-        let site = Aside::default();
+        let site = IgnoredByEq::default();
         Arc::new(AggregateUDF::new_from_impl(Aggregate { function: self, name, signature, site }))
     }
 
@@ -90,7 +90,7 @@ impl Function {
 
 /// What planning has learned about one call.
 #[derive(Clone, Debug, Default)]
-pub struct Site {
+pub struct CallSite {
     /// Identifies where the call is written in the SQL text, and so is the same in each copy of a
     /// view or a CTE.
     pub mention: Option<u64>,
@@ -102,7 +102,7 @@ pub struct Site {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Aggregate {
     pub function: Function,
-    site: Aside<Site>,
+    site: IgnoredByEq<CallSite>,
     name: String,
     signature: Signature,
 }
@@ -112,11 +112,11 @@ impl Aggregate {
         udaf.inner().downcast_ref()
     }
 
-    pub fn site(&self) -> &Site {
+    pub fn site(&self) -> &CallSite {
         &self.site.0
     }
 
-    pub fn with_site(&self, change: impl FnOnce(&mut Site)) -> Arc<AggregateUDF> {
+    pub fn with_site(&self, change: impl FnOnce(&mut CallSite)) -> Arc<AggregateUDF> {
         let mut changed = self.clone();
         change(&mut changed.site.0);
         Arc::new(AggregateUDF::new_from_impl(changed))
@@ -141,8 +141,13 @@ impl Aggregate {
         }
     }
 
-    fn call<'a>(&'a self, arguments: &'a [Argument], types: &'a [DataType]) -> Call<'a> {
-        Call { function: &self.name, parameters: self.function.parameters(), arguments, types }
+    fn call<'a>(&'a self, arguments: &'a [Argument], types: &'a [DataType]) -> CallArguments<'a> {
+        CallArguments {
+            function: &self.name,
+            parameters: self.function.parameters(),
+            arguments,
+            types,
+        }
     }
 
     fn without_mark<'a>(&self, arguments: &'a [Argument]) -> &'a [Argument] {
@@ -213,7 +218,7 @@ impl AggregateUDFImpl for Aggregate {
             Function::Sample(kind, output) => sample::return_type(&self.name, kind, output, types),
             Function::OrCount { state } => {
                 approx_or_count::check_types(&self.name, types)?;
-                Ok(if state { Layout::OrCount.state_type() } else { DataType::Int64 })
+                Ok(if state { StateLayout::OrCount.state_type() } else { DataType::Int64 })
             }
             Function::Merge => Ok(state_layout(&self.name, &types[0])?.state_type()),
         }

@@ -5,7 +5,7 @@ use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::logical_expr::Documentation;
 use datafusion_macros::user_doc;
 
-use super::arguments::{Call, Parameter, check_type};
+use super::arguments::{CallArguments, Parameter, check_type};
 use crate::sampler::or_shape::Shape;
 use crate::sketch::or_count::is_bits_type;
 
@@ -44,7 +44,7 @@ pub fn check_types(function: &str, types: &[DataType]) -> Result<()> {
     check_type(function, "bits", &types[1], is_bits_type, "Boolean or binary")
 }
 
-pub fn shape(call: &Call) -> Result<Shape> {
+pub fn shape(call: &CallArguments) -> Result<Shape> {
     let epsilon = call.read("epsilon", Parameter::fraction, DEFAULT_EPSILON)?;
     let delta = call.read("delta", Parameter::fraction, DEFAULT_DELTA)?;
     Shape::for_accuracy(epsilon, delta, call.read("seed", Parameter::seed, 0)?).ok_or_else(|| {

@@ -17,7 +17,7 @@ use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::physical_expr_common::physical_expr::{fmt_sql, is_volatile};
 
 use crate::columns::layout::{convert, decode, decoded_type};
-use crate::sketch::format::Layout;
+use crate::sketch::format::StateLayout;
 use crate::sketch::spec::MAX_SIZE;
 
 /// A signature that takes its arguments as they are, by position or by name.
@@ -58,8 +58,8 @@ pub fn check_type(
     plan_err!("{function}: {parameter} has type {actual}, but must be {expected}")
 }
 
-pub fn state_layout(function: &str, state: &DataType) -> Result<Layout> {
-    Layout::of(state).ok_or_else(|| {
+pub fn state_layout(function: &str, state: &DataType) -> Result<StateLayout> {
+    StateLayout::of(state).ok_or_else(|| {
         plan_datafusion_err!("{function}: state has type {state}, but must be the result of sample_merge or of a _state aggregate such as uniform_sample_state, in a format that this release reads")
     })
 }
@@ -196,14 +196,14 @@ impl Parameter<'_> {
 }
 
 /// A call whose number of arguments has been checked.
-pub struct Call<'a> {
+pub struct CallArguments<'a> {
     pub function: &'a str,
     pub parameters: &'a [&'a str],
     pub arguments: &'a [Argument],
     pub types: &'a [DataType],
 }
 
-impl Call<'_> {
+impl CallArguments<'_> {
     pub fn get(&self, name: &'static str) -> Option<Parameter<'_>> {
         let argument =
             self.arguments.get(self.parameters.iter().position(|parameter| *parameter == name)?)?;

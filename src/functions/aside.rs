@@ -4,16 +4,16 @@ use std::hash::{Hash, Hasher};
 
 /// A wrapper whose contents `Eq` and `Hash` ignore.
 #[derive(Clone, Debug, Default)]
-pub struct Aside<T>(pub T);
+pub struct IgnoredByEq<T>(pub T);
 
-impl<T> PartialEq for Aside<T> {
+impl<T> PartialEq for IgnoredByEq<T> {
     fn eq(&self, _: &Self) -> bool {
         true
     }
 }
 
-impl<T> Eq for Aside<T> {}
+impl<T> Eq for IgnoredByEq<T> {}
 
-impl<T> Hash for Aside<T> {
+impl<T> Hash for IgnoredByEq<T> {
     fn hash<H: Hasher>(&self, _: &mut H) {}
 }

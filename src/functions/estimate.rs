@@ -15,31 +15,31 @@ use datafusion::logical_expr::{
 use super::accumulators::scalar;
 use super::arguments::{check_count, check_type, signature};
 use super::blame;
-use crate::sampler::totals::Statistic;
+use crate::sampler::totals::Estimand;
 use crate::sketch::Groups;
 use crate::sketch::estimates::{Estimates, result_type, state_types};
 
-pub const STATISTICS: [Statistic; 3] = [Statistic::Count, Statistic::Sum, Statistic::Avg];
+pub const STATISTICS: [Estimand; 3] = [Estimand::Count, Estimand::Sum, Estimand::Avg];
 
 /// The `AggregateUDFImpl` of `estimate_count`, `estimate_sum` and `estimate_avg`.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Estimate {
-    statistic: Statistic,
+    statistic: Estimand,
     signature: Signature,
 }
 
-fn name(statistic: Statistic) -> &'static str {
+fn name(statistic: Estimand) -> &'static str {
     ["estimate_count", "estimate_sum", "estimate_avg"][statistic as usize]
 }
 
-fn parameters(statistic: Statistic) -> &'static [&'static str] {
-    &["value", "probability", "unit"][usize::from(statistic == Statistic::Count)..]
+fn parameters(statistic: Estimand) -> &'static [&'static str] {
+    &["value", "probability", "unit"][usize::from(statistic == Estimand::Count)..]
 }
 
-fn document(statistic: Statistic) -> Documentation {
+fn document(statistic: Estimand) -> Documentation {
     let what = ["number of rows", "total", "mean"][statistic as usize];
     let (name, value) =
-        (name(statistic), ["", "value, "][usize::from(statistic != Statistic::Count)]);
+        (name(statistic), ["", "value, "][usize::from(statistic != Estimand::Count)]);
     let section = DocSection { include: true, label: "Sampling Functions", description: None };
     let description = format!(
         "Estimates the {what} of the population behind a sample, as `{{estimate, standard_error, low, high}}`. `low` and `high` bound a 95% interval."
@@ -65,7 +65,7 @@ fn document(statistic: Statistic) -> Documentation {
 }
 
 impl Estimate {
-    pub fn udaf(statistic: Statistic) -> Arc<AggregateUDF> {
+    pub fn udaf(statistic: Estimand) -> Arc<AggregateUDF> {
         let signature = signature(parameters(statistic), Volatility::Immutable);
         Arc::new(AggregateUDF::new_from_impl(Self { statistic, signature }))
     }

@@ -37,7 +37,7 @@ pub(crate) use sample_items::SampleItems;
 pub(crate) use sample_overlap::SampleOverlap;
 pub(crate) use sample_values::SampleValues;
 pub(crate) use seeded_random::SeededRandom;
-pub(crate) use state_function::Reading;
+pub(crate) use state_function::StateReader;
 
 /// Every aggregate function.
 pub fn aggregate_functions() -> Vec<Arc<AggregateUDF>> {

@@ -4,13 +4,13 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::Documentation;
 
-use super::arguments::{Argument, Call, Parameter, check_type};
+use super::arguments::{Argument, CallArguments, Parameter, check_type};
 use super::{
     distinct_sample, distinct_window_sample, uniform_sample, weighted_sample, window_sample,
 };
 use crate::columns::layout::list_type;
 use crate::columns::times::{Window, is_time, nanos_per_tick};
-use crate::sketch::format::Layout;
+use crate::sketch::format::StateLayout;
 use crate::sketch::spec::{Detail, Kind, Output, Spec};
 
 pub fn check_measure(function: &str, detail: Detail, actual: &DataType) -> Result<()> {
@@ -33,7 +33,7 @@ pub fn return_type(
     }
     let value = types[0].clone();
     Ok(match output {
-        Output::State => Layout::Sample { value, detail: kind.detail() }.state_type(),
+        Output::State => StateLayout::Sample { value, detail: kind.detail() }.state_type(),
         _ => list_type(value),
     })
 }
@@ -45,7 +45,7 @@ pub fn window(width: Parameter, time: &DataType) -> Result<Window> {
     Window::read(value, nanos_per_tick(time))?.remove(0).map_err(|expected| width.refuse(expected))
 }
 
-pub fn spec(kind: Kind, call: &Call) -> Result<Spec> {
+pub fn spec(kind: Kind, call: &CallArguments) -> Result<Spec> {
     let size = call.read("size", Parameter::size, 0)?;
     let row_id = call.get("row_id");
     if let Some(Parameter { argument: constant @ Argument::Constant(_), .. }) = row_id {

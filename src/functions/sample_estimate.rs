@@ -8,8 +8,8 @@ use datafusion::common::Result;
 use datafusion::logical_expr::Documentation;
 use datafusion_macros::user_doc;
 
-use super::Reading;
-use crate::sketch::format::Layout;
+use super::StateReader;
+use crate::sketch::format::StateLayout;
 use crate::sketch::readings;
 use crate::sketch::stored::StoredSamples;
 
@@ -24,19 +24,19 @@ use crate::sketch::stored::StoredSamples;
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct SampleEstimate;
 
-impl Reading for SampleEstimate {
+impl StateReader for SampleEstimate {
     const NAME: &str = "sample_estimate";
 
-    fn return_type(_: Layout, _: &[DataType]) -> Result<DataType> {
+    fn return_type(_: StateLayout, _: &[DataType]) -> Result<DataType> {
         Ok(DataType::Float64)
     }
 
-    fn read(layout: Layout, arguments: &[ArrayRef]) -> Result<ArrayRef> {
+    fn read(layout: StateLayout, arguments: &[ArrayRef]) -> Result<ArrayRef> {
         Ok(Arc::new(match layout {
-            Layout::Sample { detail, .. } => {
+            StateLayout::Sample { detail, .. } => {
                 readings::populations(&StoredSamples::read(&arguments[0], detail)?)?
             }
-            Layout::OrCount => readings::or_counts(&arguments[0])?,
+            StateLayout::OrCount => readings::or_counts(&arguments[0])?,
         }))
     }
 

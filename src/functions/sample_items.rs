@@ -6,9 +6,9 @@ use datafusion::common::Result;
 use datafusion::logical_expr::Documentation;
 use datafusion_macros::user_doc;
 
-use super::Reading;
+use super::StateReader;
 use crate::columns::layout::{list_type, nullable_fields};
-use crate::sketch::format::Layout;
+use crate::sketch::format::StateLayout;
 use crate::sketch::readings;
 use crate::sketch::spec::Detail;
 use crate::sketch::stored::StoredSamples;
@@ -24,10 +24,10 @@ use crate::sketch::stored::StoredSamples;
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct SampleItems;
 
-impl Reading for SampleItems {
+impl StateReader for SampleItems {
     const NAME: &str = "sample_items";
 
-    fn return_type(layout: Layout, _: &[DataType]) -> Result<DataType> {
+    fn return_type(layout: StateLayout, _: &[DataType]) -> Result<DataType> {
         let (value, detail) = Self::sample_layout(layout)?;
         let weight = detail.filter(|detail| *detail == Detail::Weight).map(Detail::field);
         let fields =
@@ -35,7 +35,7 @@ impl Reading for SampleItems {
         Ok(list_type(DataType::Struct(nullable_fields(fields))))
     }
 
-    fn read(layout: Layout, arguments: &[ArrayRef]) -> Result<ArrayRef> {
+    fn read(layout: StateLayout, arguments: &[ArrayRef]) -> Result<ArrayRef> {
         let (_, detail) = Self::sample_layout(layout)?;
         readings::items(&StoredSamples::read(&arguments[0], detail)?, detail)
     }

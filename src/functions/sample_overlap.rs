@@ -6,9 +6,9 @@ use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::Documentation;
 use datafusion_macros::user_doc;
 
-use super::Reading;
+use super::StateReader;
 use crate::columns::layout::nullable_fields;
-use crate::sketch::format::Layout;
+use crate::sketch::format::StateLayout;
 use crate::sketch::overlap::{EXPECTED, FIELDS, overlaps};
 use crate::sketch::stored::StoredSamples;
 
@@ -27,17 +27,17 @@ use crate::sketch::stored::StoredSamples;
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct SampleOverlap;
 
-impl Reading for SampleOverlap {
+impl StateReader for SampleOverlap {
     const NAME: &str = "sample_overlap";
     const PARAMETERS: &[&str] = &["first", "second"];
     const STATES: usize = 2;
 
-    fn return_type(_: Layout, types: &[DataType]) -> Result<DataType> {
+    fn return_type(_: StateLayout, types: &[DataType]) -> Result<DataType> {
         for (name, state) in Self::PARAMETERS.iter().zip(types) {
-            let kind = match Layout::of(state) {
-                Some(Layout::Sample { detail: None, .. }) => continue,
-                Some(Layout::Sample { .. }) => "is a weighted or a window state".into(),
-                Some(Layout::OrCount) => "is an OR count".into(),
+            let kind = match StateLayout::of(state) {
+                Some(StateLayout::Sample { detail: None, .. }) => continue,
+                Some(StateLayout::Sample { .. }) => "is a weighted or a window state".into(),
+                Some(StateLayout::OrCount) => "is an OR count".into(),
                 None => format!("has type {state}"),
             };
             return plan_err!("{}: {name} {kind}, but must be {EXPECTED}", Self::NAME);
@@ -45,7 +45,7 @@ impl Reading for SampleOverlap {
         Ok(DataType::Struct(nullable_fields(FIELDS.map(|name| (name, DataType::Float64)))))
     }
 
-    fn read(_: Layout, arguments: &[ArrayRef]) -> Result<ArrayRef> {
+    fn read(_: StateLayout, arguments: &[ArrayRef]) -> Result<ArrayRef> {
         overlaps(
             &StoredSamples::read(&arguments[0], None)?,
             &StoredSamples::read(&arguments[1], None)?,

@@ -6,10 +6,10 @@ use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::Documentation;
 use datafusion_macros::user_doc;
 
-use super::Reading;
+use super::StateReader;
 use super::arguments::check_type;
 use crate::columns::layout::list_type;
-use crate::sketch::format::Layout;
+use crate::sketch::format::StateLayout;
 use crate::sketch::readings;
 use crate::sketch::spec::Detail;
 use crate::sketch::stored::StoredSamples;
@@ -27,11 +27,11 @@ use crate::sketch::stored::StoredSamples;
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct SampleValues;
 
-impl Reading for SampleValues {
+impl StateReader for SampleValues {
     const NAME: &str = "sample_values";
     const PARAMETERS: &[&str] = &["state", "size", "width"];
 
-    fn return_type(layout: Layout, types: &[DataType]) -> Result<DataType> {
+    fn return_type(layout: StateLayout, types: &[DataType]) -> Result<DataType> {
         let (value, detail) = Self::sample_layout(layout)?;
         if let Some(size) = types.get(1) {
             check_type(Self::NAME, "size", size, DataType::is_integer, "an integer")?;
@@ -44,7 +44,7 @@ impl Reading for SampleValues {
         Ok(list_type(value))
     }
 
-    fn read(layout: Layout, arguments: &[ArrayRef]) -> Result<ArrayRef> {
+    fn read(layout: StateLayout, arguments: &[ArrayRef]) -> Result<ArrayRef> {
         let stored = StoredSamples::read(&arguments[0], Self::sample_layout(layout)?.1)?;
         readings::values(&stored, arguments.get(1), arguments.get(2))
     }

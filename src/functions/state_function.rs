@@ -15,36 +15,36 @@ use parking_lot::Mutex;
 
 use super::accumulators::scalar;
 use super::arguments::{check_count, signature, state_layout};
-use super::aside::Aside;
+use super::aside::IgnoredByEq;
 use super::blame;
-use crate::sketch::format::Layout;
+use crate::sketch::format::StateLayout;
 use crate::sketch::spec::Detail;
 
 /// A scalar function that reads stored states, such as `sample_values`.
-pub trait Reading: Debug + Default + Eq + Hash + Send + Sync + 'static {
+pub trait StateReader: Debug + Default + Eq + Hash + Send + Sync + 'static {
     const NAME: &str;
     const PARAMETERS: &[&str] = &["state"];
     /// How many of the leading arguments are states.
     const STATES: usize = 1;
 
-    fn return_type(layout: Layout, types: &[DataType]) -> Result<DataType>;
+    fn return_type(layout: StateLayout, types: &[DataType]) -> Result<DataType>;
     /// Evaluates the function. A state argument has a state for each row, or a single one for all
     /// rows.
-    fn read(layout: Layout, arguments: &[ArrayRef]) -> Result<ArrayRef>;
+    fn read(layout: StateLayout, arguments: &[ArrayRef]) -> Result<ArrayRef>;
     fn documentation(&self) -> Option<&Documentation>;
 
     fn udf() -> Arc<ScalarUDF> {
         let signature = signature(Self::PARAMETERS, Volatility::Immutable);
         let function =
-            StateFunction { reading: Self::default(), signature, last: Aside::default() };
+            StateFunction { reading: Self::default(), signature, last: IgnoredByEq::default() };
         Arc::new(ScalarUDF::new_from_impl(function))
     }
 
     /// The value type and the detail of a state that holds a sample.
-    fn sample_layout(layout: Layout) -> Result<(DataType, Option<Detail>)> {
+    fn sample_layout(layout: StateLayout) -> Result<(DataType, Option<Detail>)> {
         match layout {
-            Layout::Sample { value, detail } => Ok((value, detail)),
-            Layout::OrCount => plan_err!(
+            StateLayout::Sample { value, detail } => Ok((value, detail)),
+            StateLayout::OrCount => plan_err!(
                 "{}: state is an OR count, which has no values: use sample_estimate",
                 Self::NAME
             ),
@@ -69,17 +69,17 @@ impl LastRead {
 struct StateFunction<R> {
     reading: R,
     signature: Signature,
-    last: Aside<LastRead>,
+    last: IgnoredByEq<LastRead>,
 }
 
-impl<R: Reading> StateFunction<R> {
+impl<R: StateReader> StateFunction<R> {
     fn read(arguments: &[ArrayRef]) -> Result<ArrayRef> {
         let layout = state_layout(R::NAME, arguments[0].data_type())?;
         R::read(layout, arguments).map_err(|error| blame(R::NAME, error))
     }
 }
 
-impl<R: Reading> ScalarUDFImpl for StateFunction<R> {
+impl<R: StateReader> ScalarUDFImpl for StateFunction<R> {
     fn name(&self) -> &str {
         R::NAME
     }

@@ -67,10 +67,12 @@ impl Hub {
             coordinator.collect();
             Ok(coordinator.latest_collection())
         };
-        let roll = self.change(begin).await?;
-        _ = timeout(wait, async { while !roll.is_settled() && news.changed().await.is_ok() {} })
-            .await;
-        roll.late_sites()
+        let collection = self.change(begin).await?;
+        _ = timeout(wait, async {
+            while !collection.is_settled() && news.changed().await.is_ok() {}
+        })
+        .await;
+        collection.late_sites()
     }
 
     pub async fn answer(&self) -> Result<RecordBatch> {

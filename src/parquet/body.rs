@@ -5,7 +5,7 @@ use zstd::zstd_safe::{DCtx, DParameter, InBuffer, OutBuffer, ResetDirective, get
 
 use super::fault::{Fault, Result, require};
 use super::file_bytes::{FileBytes, reserve};
-use super::snappy::{self, BLOCK, OUTPUT, Pause, Position, SLACK, WINDOW};
+use super::snappy::{self, BLOCK, BufferPosition, OUTPUT, Pause, SLACK, WINDOW};
 
 /// The least that is worth a read, or a pass of a decoder.
 const STEP: usize = 2048;
@@ -16,7 +16,7 @@ const CUT_SHORT: &str = "a page holds less than its header says";
 
 /// A compression codec that this reader can decode.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Codec {
+pub enum PageCodec {
     None,
     Snappy,
     Zstd,
@@ -50,8 +50,8 @@ impl Scratch {
 
 /// The location, codec and sizes of a page's body, as its header gives them.
 #[derive(Clone, Copy, Debug)]
-pub struct Extent {
-    pub codec: Codec,
+pub struct BodyExtent {
+    pub codec: PageCodec,
     pub start: u64,
     pub stored_bytes: usize,
     pub plain_bytes: usize,
@@ -61,10 +61,10 @@ pub struct Extent {
 ///
 /// The buffer's output holds the plain bytes `base..end`, which came from the stored bytes below
 /// `consumed`. Its window holds the stored bytes `window`.
-pub struct Body<'a> {
+pub struct PageBody<'a> {
     file: &'a FileBytes,
     scratch: &'a mut Scratch,
-    extent: Extent,
+    extent: BodyExtent,
     base: usize,
     end: usize,
     consumed: usize,
@@ -73,9 +73,9 @@ pub struct Body<'a> {
     may_skip: bool,
 }
 
-impl<'a> Body<'a> {
-    pub fn new(file: &'a FileBytes, scratch: &'a mut Scratch, mut extent: Extent) -> Self {
-        if extent.codec == Codec::None {
+impl<'a> PageBody<'a> {
+    pub fn new(file: &'a FileBytes, scratch: &'a mut Scratch, mut extent: BodyExtent) -> Self {
+        if extent.codec == PageCodec::None {
             extent.plain_bytes = extent.stored_bytes;
         }
         Self { file, scratch, extent, base: 0, end: 0, consumed: 0, window: 0..0, may_skip: true }
@@ -114,9 +114,9 @@ impl<'a> Body<'a> {
         }
         let until = end.max(self.end + STEP).min(self.len());
         match self.extent.codec {
-            Codec::None => self.read_plain(start, until),
-            Codec::Snappy => self.decode_snappy(start, until),
-            Codec::Zstd => self.decode_zstd(start, until),
+            PageCodec::None => self.read_plain(start, until),
+            PageCodec::Snappy => self.decode_snappy(start, until),
+            PageCodec::Zstd => self.decode_zstd(start, until),
         }
     }
 
@@ -216,8 +216,8 @@ impl<'a> Body<'a> {
             }
             let ((read, limit), stop) = (self.fill_window(until)?, self.next_stop(until)?);
             let in_buffer = |plain: usize| OUTPUT + plain - self.base;
-            let mut position = Position { read, written: in_buffer(self.end) };
-            let limit = Position { read: limit, written: in_buffer(stop) };
+            let mut position = BufferPosition { read, written: in_buffer(self.end) };
+            let limit = BufferPosition { read: limit, written: in_buffer(stop) };
             let pause = snappy::decode(&mut self.scratch.buffer, &mut position, limit);
             self.consumed = self.window.start + position.read;
             self.end = self.base + position.written - OUTPUT;

@@ -6,19 +6,19 @@ use datafusion::parquet::basic::{Compression, Encoding, Type};
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 use datafusion::parquet::file::page_index::offset_index::PageLocation;
 
-use super::body::{Codec, Extent};
+use super::body::{BodyExtent, PageCodec};
 use super::fault::{Fault, Result, require};
 use super::file_bytes::FileBytes;
-use super::header::{Content, FIRST_READ, Levels, Page, read_page};
+use super::header::{Content, FIRST_READ, LevelLayout, Page, read_page};
 
 /// A page may be this large even where the footer gives its whole chunk as less.
 const ALWAYS_ALLOWED_BYTES: usize = 1 << 20;
 
-fn codec(chunk: &ColumnChunkMetaData) -> Option<Codec> {
+fn codec(chunk: &ColumnChunkMetaData) -> Option<PageCodec> {
     match chunk.compression() {
-        Compression::UNCOMPRESSED => Some(Codec::None),
-        Compression::SNAPPY => Some(Codec::Snappy),
-        Compression::ZSTD(_) => Some(Codec::Zstd),
+        Compression::UNCOMPRESSED => Some(PageCodec::None),
+        Compression::SNAPPY => Some(PageCodec::Snappy),
+        Compression::ZSTD(_) => Some(PageCodec::Zstd),
         _ => None,
     }
 }
@@ -73,8 +73,8 @@ pub struct DataPage {
     pub rows: Range<usize>,
     pub encoding: Encoding,
     /// `None` if there are no levels, or they are at the start of `values`.
-    pub levels: Option<Extent>,
-    pub values: Extent,
+    pub levels: Option<BodyExtent>,
+    pub values: BodyExtent,
 }
 
 /// A cursor over the pages of one column chunk.
@@ -83,7 +83,7 @@ pub struct Chunk<'a> {
     /// The definition level of a value that is not NULL.
     pub max_level: u8,
     pub rows: usize,
-    codec: Codec,
+    codec: PageCodec,
     bytes: Range<u64>,
     first_data_page: u64,
     max_page_bytes: usize,
@@ -180,17 +180,17 @@ impl<'a> Chunk<'a> {
         ranges
     }
 
-    fn extent(&self, page: &Page) -> Result<Extent> {
+    fn extent(&self, page: &Page) -> Result<BodyExtent> {
         // Old versions of DuckDB give every chunk's size as 0.
         if page.plain_bytes > self.max_page_bytes {
             return Err(Fault::Declined);
         }
         let Page { start, stored_bytes, plain_bytes, .. } = *page;
-        Ok(Extent { codec: self.codec, start, stored_bytes, plain_bytes })
+        Ok(BodyExtent { codec: self.codec, start, stored_bytes, plain_bytes })
     }
 
     /// The dictionary's number of values and its bytes, if the chunk starts with one.
-    pub fn dictionary(&self, file: &FileBytes) -> Result<Option<(usize, Extent)>> {
+    pub fn dictionary(&self, file: &FileBytes) -> Result<Option<(usize, BodyExtent)>> {
         let bytes = self.dictionary_bytes();
         if bytes.is_empty() {
             return Ok(None);
@@ -205,23 +205,23 @@ impl<'a> Chunk<'a> {
         let (rows, mut values) = (first_row..first_row + values as usize, self.extent(page)?);
         require(rows.end <= self.rows, "a page has more rows than its row group")?;
         let levels = match levels {
-            Levels::BitPacked if self.max_level > 0 => return Err(Fault::Declined),
-            Levels::InBody | Levels::BitPacked => None,
-            Levels::Apart { repetition, definition, is_compressed } => {
+            LevelLayout::BitPacked if self.max_level > 0 => return Err(Fault::Declined),
+            LevelLayout::InBody | LevelLayout::BitPacked => None,
+            LevelLayout::Apart { repetition, definition, is_compressed } => {
                 let both = repetition + definition;
                 require(
                     both <= values.stored_bytes.min(values.plain_bytes),
                     "a page's levels run past it",
                 )?;
                 let start = values.start + repetition as u64;
-                values = Extent {
-                    codec: if is_compressed { values.codec } else { Codec::None },
+                values = BodyExtent {
+                    codec: if is_compressed { values.codec } else { PageCodec::None },
                     start: values.start + both as u64,
                     stored_bytes: values.stored_bytes - both,
                     plain_bytes: values.plain_bytes - both,
                 };
-                Some(Extent {
-                    codec: Codec::None,
+                Some(BodyExtent {
+                    codec: PageCodec::None,
                     start,
                     stored_bytes: definition,
                     plain_bytes: definition,

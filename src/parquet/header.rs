@@ -14,7 +14,7 @@ const MAX_DEPTH: usize = 8;
 
 /// The position of a data page's definition levels.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Levels {
+pub enum LevelLayout {
     /// In a version 1 page: at the start of the body, after their length.
     InBody,
     /// In a version 2 page: this many bytes before the body, never compressed.
@@ -27,7 +27,7 @@ pub enum Levels {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Content {
     Dictionary { values: u32 },
-    Data { values: u32, encoding: Option<Encoding>, levels: Levels },
+    Data { values: u32, encoding: Option<Encoding>, levels: LevelLayout },
     Other,
 }
 
@@ -47,29 +47,29 @@ impl Page {
     }
 }
 
-enum Stop {
+enum ThriftError {
     TooShort,
     Invalid,
 }
 
 /// A struct's integer and Boolean fields by their ids.
-type Fields = [Option<i64>; 9];
+type ThriftFields = [Option<i64>; 9];
 
 struct Thrift<'a>(&'a [u8]);
 
 impl Thrift<'_> {
-    fn skip(&mut self, bytes: u64) -> std::result::Result<(), Stop> {
+    fn skip(&mut self, bytes: u64) -> std::result::Result<(), ThriftError> {
         self.0
             .split_off(..usize::try_from(bytes).unwrap_or(usize::MAX))
             .map(drop)
-            .ok_or(Stop::TooShort)
+            .ok_or(ThriftError::TooShort)
     }
 
-    fn byte(&mut self) -> std::result::Result<u8, Stop> {
-        self.0.split_off_first().copied().ok_or(Stop::TooShort)
+    fn byte(&mut self) -> std::result::Result<u8, ThriftError> {
+        self.0.split_off_first().copied().ok_or(ThriftError::TooShort)
     }
 
-    fn varint(&mut self) -> std::result::Result<u64, Stop> {
+    fn varint(&mut self) -> std::result::Result<u64, ThriftError> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
             let byte = self.byte()?;
@@ -78,16 +78,20 @@ impl Thrift<'_> {
                 return Ok(value);
             }
         }
-        Err(Stop::Invalid)
+        Err(ThriftError::Invalid)
     }
 
-    fn integer(&mut self) -> std::result::Result<i64, Stop> {
+    fn integer(&mut self) -> std::result::Result<i64, ThriftError> {
         self.varint().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
     }
 
     /// Reads a struct. `inner` gets the structs directly inside it, by their ids.
-    fn fields(&mut self, depth: usize, inner: &mut [Fields]) -> std::result::Result<Fields, Stop> {
-        let (mut fields, mut id) = (Fields::default(), 0i64);
+    fn fields(
+        &mut self,
+        depth: usize,
+        inner: &mut [ThriftFields],
+    ) -> std::result::Result<ThriftFields, ThriftError> {
+        let (mut fields, mut id) = (ThriftFields::default(), 0i64);
         loop {
             let tag = self.byte()?;
             if tag == 0 {
@@ -111,7 +115,7 @@ impl Thrift<'_> {
                     None
                 }
                 // No page header has a list or a map.
-                _ => return Err(Stop::Invalid),
+                _ => return Err(ThriftError::Invalid),
             };
             fields.get_mut(index).into_iter().for_each(|slot| *slot = value);
         }
@@ -133,19 +137,23 @@ fn encoding(field: Option<i64>) -> Option<Encoding> {
 }
 
 /// The numbers are the ids in the format's `PageHeader` and the structs inside it.
-fn content(header: &Fields, inner: &[Fields; 9]) -> Result<Content> {
+fn content(header: &ThriftFields, inner: &[ThriftFields; 9]) -> Result<Content> {
     Ok(match header[1] {
         Some(0) => Content::Data {
             values: size(inner[5][1])?,
             encoding: encoding(inner[5][2]),
-            levels: if inner[5][3] == Some(3) { Levels::InBody } else { Levels::BitPacked },
+            levels: if inner[5][3] == Some(3) {
+                LevelLayout::InBody
+            } else {
+                LevelLayout::BitPacked
+            },
         },
         Some(1) => Content::Other,
         Some(2) => Content::Dictionary { values: size(inner[7][1])? },
         Some(3) => Content::Data {
             values: size(inner[8][1])?,
             encoding: encoding(inner[8][4]),
-            levels: Levels::Apart {
+            levels: LevelLayout::Apart {
                 definition: size(inner[8][5])? as usize,
                 repetition: size(inner[8][6])? as usize,
                 is_compressed: inner[8][7] != Some(0),
@@ -161,7 +169,7 @@ pub fn read_page(file: &FileBytes, offset: u64, end: u64) -> Result<Page> {
     loop {
         let mut bytes = vec![0; wanted.min(left) as usize];
         file.read(offset, &mut bytes)?;
-        let (mut thrift, mut inner) = (Thrift(&bytes), [Fields::default(); 9]);
+        let (mut thrift, mut inner) = (Thrift(&bytes), [ThriftFields::default(); 9]);
         match thrift.fields(0, &mut inner) {
             Ok(header) => {
                 let page = Page {
@@ -172,10 +180,10 @@ pub fn read_page(file: &FileBytes, offset: u64, end: u64) -> Result<Page> {
                 };
                 return require(page.end() <= end, "a page runs past its column").map(|()| page);
             }
-            Err(Stop::TooShort) if wanted < left && wanted >= MAX_BYTES => {
+            Err(ThriftError::TooShort) if wanted < left && wanted >= MAX_BYTES => {
                 return Err(Fault::Declined);
             }
-            Err(Stop::TooShort) if wanted < left => wanted *= 8,
+            Err(ThriftError::TooShort) if wanted < left => wanted *= 8,
             Err(_) => return Err(Fault::Damaged("a page header cannot be read")),
         }
     }

@@ -6,7 +6,7 @@ use std::ops::{ControlFlow, Range};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::parquet::basic::Encoding;
 
-use super::body::{Body, Scratch};
+use super::body::{PageBody, Scratch};
 use super::chunk::{Chunk, DataPage, Width};
 use super::fault::{Fault, Result, require};
 use super::file_bytes::{FileBytes, reserve};
@@ -47,7 +47,7 @@ struct Plain {
 impl Plain {
     /// The bytes of a value. A Boolean's are those of the byte that holds it.
     #[inline]
-    fn locate(&mut self, body: &mut Body, index: usize) -> Result<Range<usize>> {
+    fn locate(&mut self, body: &mut PageBody, index: usize) -> Result<Range<usize>> {
         let (start, length) = match self.width {
             Width::Bit => (self.position + index / 8, 1),
             Width::Bytes(width) => {
@@ -68,7 +68,7 @@ impl Plain {
     #[inline]
     fn copy(
         &mut self,
-        body: &mut Body,
+        body: &mut PageBody,
         index: usize,
         to: &mut Vec<u8>,
         memory: &MemoryReservation,
@@ -90,14 +90,17 @@ fn open<'a>(
     scratch: &'a mut Scratch,
     page: &DataPage,
     max_level: u8,
-    read: impl FnOnce(&mut Runs, &mut Body) -> Result<()>,
-) -> Result<(Body<'a>, usize)> {
+    read: impl FnOnce(&mut Runs, &mut PageBody) -> Result<()>,
+) -> Result<(PageBody<'a>, usize)> {
     let width = (u8::BITS - max_level.leading_zeros()) as u8;
     if let Some(levels) = page.levels.filter(|_| max_level > 0) {
-        read(&mut Runs::new(0..levels.plain_bytes, width)?, &mut Body::new(file, scratch, levels))?;
-        return Ok((Body::new(file, scratch, page.values), 0));
+        read(
+            &mut Runs::new(0..levels.plain_bytes, width)?,
+            &mut PageBody::new(file, scratch, levels),
+        )?;
+        return Ok((PageBody::new(file, scratch, page.values), 0));
     }
-    let (mut body, mut start) = (Body::new(file, scratch, page.values), 0);
+    let (mut body, mut start) = (PageBody::new(file, scratch, page.values), 0);
     if max_level > 0 {
         start = 4 + body.length_at(0)?;
         read(&mut Runs::new(4..start, width)?, &mut body)?;
@@ -105,7 +108,7 @@ fn open<'a>(
     Ok((body, start))
 }
 
-fn dictionary_indices(body: &mut Body, start: usize) -> Result<Runs> {
+fn dictionary_indices(body: &mut PageBody, start: usize) -> Result<Runs> {
     Runs::new(start + 1..body.len(), body.get(start, 1)?[0])
 }
 
@@ -180,7 +183,7 @@ pub fn pick(
             .dictionary(file)?
             .ok_or(Fault::Damaged("a page uses a dictionary that is not there"))?;
         let (mut body, mut plain) =
-            (Body::new(file, scratch, extent), Plain { width, index: 0, position: 0 });
+            (PageBody::new(file, scratch, extent), Plain { width, index: 0, position: 0 });
         waiting.sort_unstable_by_key(|(entry, _)| *entry);
         for same in waiting.chunk_by(|a, b| a.0 == b.0) {
             require((same[0].0 as usize) < entries, "a page refers past its dictionary's end")?;
@@ -205,7 +208,7 @@ pub fn pick_dictionary(
     let Some((entries, extent)) = dictionary.filter(|_| chunk.width != Width::Bit) else {
         return Ok(None);
     };
-    let mut body = Body::new(file, scratch, extent);
+    let mut body = PageBody::new(file, scratch, extent);
     body.get(0, body.len())?;
     let end =
         Plain { width: chunk.width, index: 0, position: 0 }.locate(&mut body, entries - 1)?.end;

@@ -5,11 +5,11 @@ use std::ops::{ControlFlow, Range};
 
 use datafusion::arrow::util::bit_chunk_iterator::UnalignedBitChunk;
 
-use super::body::Body;
+use super::body::PageBody;
 use super::fault::{Fault, Result, require};
 
 #[derive(Clone, Copy)]
-enum Run {
+enum HybridRun {
     Repeated(u32),
     /// Its values start at this byte.
     Packed(usize),
@@ -21,7 +21,7 @@ pub struct Runs {
     bytes: Range<usize>,
     width: usize,
     values: Range<usize>,
-    run: Run,
+    run: HybridRun,
 }
 
 /// The `width` bits from the bit `first` of `bytes` on.
@@ -38,16 +38,16 @@ fn bits(bytes: &[u8], first: usize, width: usize) -> u32 {
 impl Runs {
     pub fn new(bytes: Range<usize>, width: u8) -> Result<Self> {
         require(width <= 32, "a page has indices of over 32 bits")?;
-        Ok(Self { bytes, width: width.into(), values: 0..0, run: Run::Repeated(0) })
+        Ok(Self { bytes, width: width.into(), values: 0..0, run: HybridRun::Repeated(0) })
     }
 
-    fn take<'a>(&mut self, body: &'a mut Body, length: usize) -> Result<&'a [u8]> {
+    fn take<'a>(&mut self, body: &'a mut PageBody, length: usize) -> Result<&'a [u8]> {
         require(length <= self.bytes.len(), "a page holds fewer values than its header says")?;
         self.bytes.start += length;
         body.get(self.bytes.start - length, length)
     }
 
-    fn next_run(&mut self, body: &mut Body) -> Result<()> {
+    fn next_run(&mut self, body: &mut PageBody) -> Result<()> {
         let (mut header, mut shift) = (0u64, 0);
         loop {
             let byte = self.take(body, 1)?[0];
@@ -65,10 +65,10 @@ impl Runs {
             self.bytes.start += stored;
             let count =
                 stored.saturating_mul(8).checked_div(self.width).unwrap_or(count.saturating_mul(8));
-            (Run::Packed(self.bytes.start - stored), count)
+            (HybridRun::Packed(self.bytes.start - stored), count)
         } else {
             let width = self.width.div_ceil(8);
-            (Run::Repeated(bits(self.take(body, width)?, 0, 8 * width)), count)
+            (HybridRun::Repeated(bits(self.take(body, width)?, 0, 8 * width)), count)
         };
         (self.run, self.values) = (run, self.values.end..self.values.end.saturating_add(count));
         Ok(())
@@ -77,7 +77,7 @@ impl Runs {
     /// The bytes that hold these values of the current run, and the bit that the first starts at.
     fn packed<'a>(
         &self,
-        body: &'a mut Body,
+        body: &'a mut PageBody,
         start: usize,
         values: Range<usize>,
     ) -> Result<(&'a [u8], usize)> {
@@ -87,13 +87,13 @@ impl Runs {
     }
 
     #[inline]
-    pub fn value(&mut self, body: &mut Body, index: usize) -> Result<u32> {
+    pub fn value(&mut self, body: &mut PageBody, index: usize) -> Result<u32> {
         while index >= self.values.end {
             self.next_run(body)?;
         }
         match self.run {
-            Run::Repeated(value) => Ok(value),
-            Run::Packed(start) => {
+            HybridRun::Repeated(value) => Ok(value),
+            HybridRun::Packed(start) => {
                 let (bytes, first) = self.packed(body, start, index..index + 1)?;
                 Ok(bits(bytes, first, self.width))
             }
@@ -104,7 +104,7 @@ impl Runs {
     #[inline]
     pub fn for_each(
         &mut self,
-        body: &mut Body,
+        body: &mut PageBody,
         mut values: Range<usize>,
         mut visit: impl FnMut(u32, usize) -> ControlFlow<()>,
     ) -> Result<()> {
@@ -115,9 +115,9 @@ impl Runs {
             let part = values.start..values.end.min(self.values.end);
             values.start = part.end;
             let flow = match self.run {
-                Run::Repeated(value) => visit(value, part.len()),
-                Run::Packed(_) if self.width == 0 => visit(0, part.len()),
-                Run::Packed(start) => {
+                HybridRun::Repeated(value) => visit(value, part.len()),
+                HybridRun::Packed(_) if self.width == 0 => visit(0, part.len()),
+                HybridRun::Packed(start) => {
                     let ((bytes, first), width) =
                         (self.packed(body, start, part.clone())?, self.width);
                     (0..part.len())
@@ -134,7 +134,7 @@ impl Runs {
     /// How many of these values equal `wanted`.
     pub fn count(
         &mut self,
-        body: &mut Body,
+        body: &mut PageBody,
         mut values: Range<usize>,
         wanted: u32,
     ) -> Result<usize> {
@@ -145,7 +145,7 @@ impl Runs {
             }
             let part = values.start..values.end.min(self.values.end);
             values.start = part.end;
-            if let (Run::Packed(start), 1, 1) = (self.run, self.width, wanted) {
+            if let (HybridRun::Packed(start), 1, 1) = (self.run, self.width, wanted) {
                 let (bytes, first) = self.packed(body, start, part.clone())?;
                 count += UnalignedBitChunk::new(bytes, first, part.len()).count_ones();
                 continue;

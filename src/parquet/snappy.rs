@@ -21,7 +21,7 @@ pub const BLOCK: usize = 1 << 16;
 
 /// Positions in the buffer, each at the start of an element.
 #[derive(Clone, Copy, Debug)]
-pub struct Position {
+pub struct BufferPosition {
     pub read: usize,
     pub written: usize,
 }
@@ -82,8 +82,8 @@ const ELEMENTS: [(u32, u32, u32); 256] = {
 
 /// Decodes whole elements while both positions are below their limits. The buffer must be at least
 /// [`SLACK`] longer than `limit.written`, and `limit.read` at most [`WINDOW`].
-pub fn decode(buffer: &mut [u8], position: &mut Position, limit: Position) -> Pause {
-    let Position { mut read, mut written } = *position;
+pub fn decode(buffer: &mut [u8], position: &mut BufferPosition, limit: BufferPosition) -> Pause {
+    let BufferPosition { mut read, mut written } = *position;
     let pause = loop {
         if read >= limit.read || written >= limit.written {
             break Pause::Limit;
@@ -116,7 +116,7 @@ pub fn decode(buffer: &mut [u8], position: &mut Position, limit: Position) -> Pa
         }
         (read, written) = (read + stored, written + length);
     };
-    *position = Position { read, written };
+    *position = BufferPosition { read, written };
     pause
 }
 

@@ -22,7 +22,7 @@ use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties,
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::body::{Body, Codec, Extent, Scratch};
+use super::body::{BodyExtent, PageBody, PageCodec, Scratch};
 use super::chunk::{Chunk, Part, is_supported};
 use super::excerpt::excerpt;
 use super::fault::{Fault, Result};
@@ -255,14 +255,14 @@ fn snappy_gives_any_range_even_where_copies_cross_blocks() {
         let random = &mut generator(case);
         let (stream, plain) =
             snappy_stream(400_000, if case % 2 == 0 { 1 << 16 } else { 1 << 20 }, random);
-        let extent = Extent {
-            codec: Codec::Snappy,
+        let extent = BodyExtent {
+            codec: PageCodec::Snappy,
             start: 0,
             stored_bytes: stream.len(),
             plain_bytes: plain.len(),
         };
         let file = FileBytes::Fetched(vec![(0, stream.into())]);
-        let mut body = Body::new(&file, &mut scratch, extent);
+        let mut body = PageBody::new(&file, &mut scratch, extent);
         for start in (0..6)
             .map(|_| random.random_range(0..plain.len() - 99))
             .chain([plain.len() - 99])

@@ -31,7 +31,7 @@ const CAREFUL_WRITERS: [(&str, [u32; 2]); 7] = [
 
 /// What is known of the program that wrote a file.
 #[derive(Clone, Copy, PartialEq)]
-enum Writer {
+enum WriterKind {
     Careful,
     /// Careful too, but leaves out a null count of 0.
     OldArrowRs,
@@ -43,7 +43,7 @@ enum Writer {
     Other,
 }
 
-impl Writer {
+impl WriterKind {
     fn of(footer: &ParquetMetaData) -> Self {
         let name = footer.file_metadata().created_by().unwrap_or_default();
         let version = |prefix: &str| {
@@ -113,12 +113,12 @@ fn is_in_order(statistics: &Statistics, column: &ColumnDescriptor) -> bool {
 #[derive(Clone, Copy)]
 pub struct Trust<'a> {
     footer: &'a ParquetMetaData,
-    writer: Writer,
+    writer: WriterKind,
 }
 
 impl<'a> Trust<'a> {
     pub fn of(footer: &'a ParquetMetaData) -> Self {
-        Self { footer, writer: Writer::of(footer) }
+        Self { footer, writer: WriterKind::of(footer) }
     }
 
     /// Whether whatever the chunk states of its values is right. A range of floats leaves NaN out.
@@ -129,10 +129,12 @@ impl<'a> Trust<'a> {
             || column.physical_type() == Type::BOOLEAN;
         let has_one_order = is_signed_number && !is_float(column) && !is_decimal(column);
         let knows_the_type = match self.writer {
-            Writer::Careful | Writer::OldArrowRs => sort_order(column) != SortOrder::UNDEFINED,
-            Writer::Fastparquet => has_one_order && chunk.dictionary_page_offset().is_none(),
-            Writer::Arrow2 => false,
-            Writer::Other => has_one_order,
+            WriterKind::Careful | WriterKind::OldArrowRs => {
+                sort_order(column) != SortOrder::UNDEFINED
+            }
+            WriterKind::Fastparquet => has_one_order && chunk.dictionary_page_offset().is_none(),
+            WriterKind::Arrow2 => false,
+            WriterKind::Other => has_one_order,
         };
         knows_the_type
             && chunk.statistics().is_none_or(|statistics| {
@@ -185,7 +187,7 @@ impl<'a> Trust<'a> {
         };
         // DataFusion takes a missing null count for 0.
         let counts_nulls = |chunk: &ColumnChunkMetaData| {
-            self.writer == Writer::OldArrowRs
+            self.writer == WriterKind::OldArrowRs
                 || chunk.column_descr().max_def_level() == 0
                 || chunk.statistics().is_none_or(|known| known.null_count_opt().is_some())
         };

@@ -10,7 +10,7 @@ use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::SessionContext;
 
-use super::staging::Stage;
+use super::staging::StagedOutput;
 use super::watch::Watch;
 
 /// A guard that puts a replaced table back if the statement fails or is interrupted.
@@ -57,7 +57,7 @@ pub async fn execute(
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let _replaced = Replaced::by(ctx, &plan).await;
     let stage = match copy_in(&mut plan) {
-        Some(copy) => Stage::of(ctx, copy, on_cluster, watch).await?,
+        Some(copy) => StagedOutput::of(ctx, copy, on_cluster, watch).await?,
         None => None,
     };
     let plan = ctx.execute_logical_plan(plan).await?.create_physical_plan().await?;

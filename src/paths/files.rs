@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use super::format::Format;
 use super::listing::{Found, Listing, local_url};
 use super::parquet_columns::ParquetColumns;
-use super::scratch::{Folder, Scratch, cannot_write};
+use super::scratch::{Folder, ScratchDir, cannot_write};
 use super::table::{Contents, table_of};
 use super::text::options::ReadOptions;
 use super::text::source::Source;
@@ -86,7 +86,7 @@ impl TextTable {
 pub struct Files {
     pub on_cluster: bool,
     pub stdin_has_commands: bool,
-    pub scratch: Arc<Scratch>,
+    pub scratch: Arc<ScratchDir>,
     /// The surveys so far, keyed by the `read_csv` call of their paths and options.
     pub texts: Mutex<HashMap<String, Arc<TextTable>>>,
     pub piped: tokio::sync::Mutex<HashMap<String, (PathBuf, Folder)>>,

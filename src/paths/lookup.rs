@@ -15,7 +15,7 @@ use super::watch::Watch;
 
 /// The `UrlTableFactory` of one statement, which opens each of its paths once.
 #[derive(Debug)]
-pub struct Lookup {
+pub struct PathLookup {
     pub files: Arc<Files>,
     pub state: SessionState,
     pub watch: Arc<Watch>,
@@ -25,7 +25,7 @@ pub struct Lookup {
     pub found: Mutex<HashMap<String, Option<Arc<dyn TableProvider>>>>,
 }
 
-impl Lookup {
+impl PathLookup {
     /// Whether `name` is quoted or looks like a path. Any other name may be a new table's or a
     /// function's, whatever lies in the working folder.
     fn is_path(&self, name: &str) -> bool {
@@ -60,7 +60,7 @@ impl Lookup {
 }
 
 #[async_trait::async_trait]
-impl UrlTableFactory for Lookup {
+impl UrlTableFactory for PathLookup {
     async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         if let Some(known) = self.found.lock().get(name) {
             return Ok(known.clone());

@@ -43,7 +43,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 
 use self::copy_format::CopyFormat;
 use self::files::{Files, no_file};
-use self::lookup::Lookup;
+use self::lookup::PathLookup;
 pub use self::message::plain;
 pub use self::parquet_types::for_parquet;
 pub use self::passes::{may_read_again, seeded_by_order};
@@ -123,7 +123,7 @@ impl Paths {
             Token::SingleQuotedString(text) => Some(text.clone()),
             _ => None,
         });
-        let lookup = Arc::new(Lookup {
+        let lookup = Arc::new(PathLookup {
             files: Arc::clone(&self.0),
             state: state.clone(),
             watch: Arc::clone(watch),

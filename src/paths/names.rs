@@ -117,17 +117,17 @@ pub async fn plan_with_any_case<F: Future<Output = Result<LogicalPlan>>>(
         let is_same = |used: &&Use| {
             used.qualifier == table && tokens.sql[used.bytes.clone()].to_lowercase() == name
         };
-        let places: Vec<_> = uses.iter().filter(is_same).collect();
+        let same_uses: Vec<_> = uses.iter().filter(is_same).collect();
         let (spelling, left_out) = match (tries.get(&(name.clone(), table.clone())), &spellings[..])
         {
             (None, [only]) => ((*only).clone(), 0),
             (Some((spelling, tried)), [_]) => (String::clone(spelling), tried + 1),
             _ => return Err(error),
         };
-        if left_out + 1 >= MAX_TRIES.min(1 << places.len().min(32)) {
+        if left_out + 1 >= MAX_TRIES.min(1 << same_uses.len().min(32)) {
             return Err(error);
         }
-        for (index, Use { bytes, .. }) in places.into_iter().enumerate() {
+        for (index, Use { bytes, .. }) in same_uses.into_iter().enumerate() {
             match index < 64 && left_out >> index & 1 == 1 {
                 true => quoted.remove(&bytes.start),
                 false => quoted.insert(bytes.start, (bytes.end, spelling.clone())),

@@ -14,7 +14,7 @@ use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, FunctionArg, TableFactor, TableFunctionArgs,
 };
 
-use super::lookup::Lookup;
+use super::lookup::PathLookup;
 use super::text::encoding;
 use super::text::options::ReadOptions;
 use crate::functions::arguments::{Argument, Parameter};
@@ -122,7 +122,7 @@ fn read_call(
 
 /// The `RelationPlanner` for the `read_csv` calls of one statement.
 #[derive(Debug)]
-pub struct ReadCsvPlanner(pub Arc<Lookup>);
+pub struct ReadCsvPlanner(pub Arc<PathLookup>);
 
 impl RelationPlanner for ReadCsvPlanner {
     fn plan_relation(

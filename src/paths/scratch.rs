@@ -34,12 +34,12 @@ pub fn remove_folder(folder: &Path) {
 
 /// A session's temporary folder, which is made when it is first needed.
 #[derive(Debug, Default)]
-pub struct Scratch {
+pub struct ScratchDir {
     root: Mutex<Option<TempDir>>,
     folders: AtomicU64,
 }
 
-impl Scratch {
+impl ScratchDir {
     pub fn folder(self: &Arc<Self>) -> Folder {
         Folder { scratch: Arc::clone(self), number: self.folders.fetch_add(1, Ordering::Relaxed) }
     }
@@ -53,7 +53,7 @@ impl Scratch {
 /// A temporary folder for one table's files, which is deleted when it is dropped.
 #[derive(Debug)]
 pub struct Folder {
-    scratch: Arc<Scratch>,
+    scratch: Arc<ScratchDir>,
     number: u64,
 }
 

@@ -21,7 +21,7 @@ use crate::sampler::random::entropy;
 const PARTS_IN_FLIGHT: usize = 4;
 
 /// The temporary output of a `COPY`, which becomes its target only if the statement succeeds.
-pub enum Stage {
+pub enum StagedOutput {
     /// A hidden folder, whose files move to the same names in `target`.
     Folder { hidden: PathBuf, target: PathBuf },
     /// An object that is to replace another.
@@ -83,7 +83,7 @@ async fn upload_again(store: &dyn ObjectStore, from: &Location, to: &Location) -
     Ok(store.delete(from).await?)
 }
 
-impl Stage {
+impl StagedOutput {
     /// Points `copy` at a hidden name, if its files can be moved to the target from there.
     pub async fn of(
         ctx: &SessionContext,
@@ -175,7 +175,7 @@ impl Stage {
     }
 }
 
-impl Drop for Stage {
+impl Drop for StagedOutput {
     fn drop(&mut self) {
         if let Self::Folder { hidden, .. } = self {
             super::scratch::remove_folder(hidden);

@@ -12,12 +12,12 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_err};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::replay::{Pair, Relation};
+use super::replay::{Relation, StatePair};
 use super::terms::{Goal, Terms};
 use super::wire::{Hello, SiteState, Snapshot};
 use crate::columns::layout::convert;
 use crate::envelope::ipc::{decode_columns, encode_columns, malformed};
-use crate::sketch::format::Layout;
+use crate::sketch::format::StateLayout;
 use crate::sketch::merge::merge_sketch;
 use crate::sketch::or_count::OrSketch;
 use crate::sketch::samples::sample_sketch;
@@ -32,7 +32,7 @@ const MAX_MARKS: usize = 1 << 14;
 
 /// A site's state that has been checked, with the number of rows that it covers.
 #[derive(Clone, Debug)]
-pub struct Filed {
+pub struct CheckedState {
     pub state: ArrayRef,
     rows_seen: u64,
     /// The incarnation that sent it. The first release's snapshots do not have this.
@@ -43,9 +43,9 @@ pub struct Filed {
 
 #[derive(Clone, Debug)]
 struct Record {
-    current: Filed,
+    current: CheckedState,
     /// The site's state from before it restarted, kept until it has replayed those rows.
-    earlier: Option<Filed>,
+    earlier: Option<CheckedState>,
 }
 
 /// The states that the coordinator has collected from its sites.
@@ -75,10 +75,10 @@ impl Collected {
         }
     }
 
-    fn layout(&self, value: DataType) -> Layout {
+    fn layout(&self, value: DataType) -> StateLayout {
         match self.terms.goal {
-            Goal::OrCount { .. } => Layout::OrCount,
-            _ => Layout::Sample { value, detail: self.terms.spec.kind.detail() },
+            Goal::OrCount { .. } => StateLayout::OrCount,
+            _ => StateLayout::Sample { value, detail: self.terms.spec.kind.detail() },
         }
     }
 
@@ -91,7 +91,7 @@ impl Collected {
     }
 
     /// Checks a site's state. `None` if the protocol has none.
-    pub fn read(&self, message: &SiteState) -> Result<Option<Filed>> {
+    pub fn read(&self, message: &SiteState) -> Result<Option<CheckedState>> {
         if self.terms.goal == Goal::TotalWeight {
             return Ok(None);
         }
@@ -116,7 +116,7 @@ impl Collected {
             return Err(malformed("its state is not of the agreed protocol"));
         }
         let SiteState { rows_seen, incarnation, is_doubtful, .. } = *message;
-        Ok(Some(Filed { state, rows_seen, incarnation, is_doubtful }))
+        Ok(Some(CheckedState { state, rows_seen, incarnation, is_doubtful }))
     }
 
     /// The mark that turns away a site which could send a folded state's rows again. With `row_id`,
@@ -152,9 +152,9 @@ impl Collected {
     }
 
     /// One state for all of a site's incarnations.
-    fn settled(&self, Record { current, earlier }: &Record) -> Result<Filed> {
+    fn settled(&self, Record { current, earlier }: &Record) -> Result<CheckedState> {
         let Some(earlier) = earlier else { return Ok(current.clone()) };
-        let pair = Pair::of(&self.terms, &earlier.state, &current.state)?;
+        let pair = StatePair::of(&self.terms, &earlier.state, &current.state)?;
         let relation = pair.relation(current.rows_seen.cmp(&earlier.rows_seen));
         let rows_seen = match relation {
             Relation::Covers => return Ok(current.clone()),
@@ -165,23 +165,24 @@ impl Collected {
         };
         let is_doubtful =
             earlier.is_doubtful || relation == Relation::Unclear && !pair.is_complete();
-        Ok(Filed { state: pair.joined()?, rows_seen, incarnation: None, is_doubtful })
+        Ok(CheckedState { state: pair.joined()?, rows_seen, incarnation: None, is_doubtful })
     }
 
-    fn relation(&self, earlier: &Filed, later: &Filed) -> Result<Relation> {
-        Ok(Pair::of(&self.terms, &earlier.state, &later.state)?
+    fn relation(&self, earlier: &CheckedState, later: &CheckedState) -> Result<Relation> {
+        Ok(StatePair::of(&self.terms, &earlier.state, &later.state)?
             .relation(later.rows_seen.cmp(&earlier.rows_seen)))
     }
 
     /// Records a site's state. With `is_last`, the site leaves.
-    pub fn add(&mut self, hello: &Hello, state: Filed, is_last: bool) -> Result<()> {
+    pub fn add(&mut self, hello: &Hello, state: CheckedState, is_last: bool) -> Result<()> {
         if self.terms.spec.kind.is_distinct() {
             return self.fold(&state.state);
         }
         if self.has_left(hello) {
             return Ok(());
         }
-        let current = Filed { incarnation: Some(hello.incarnation), is_doubtful: false, ..state };
+        let current =
+            CheckedState { incarnation: Some(hello.incarnation), is_doubtful: false, ..state };
         let mut record = Record { current, earlier: None };
         match self.sites.get(&hello.site).cloned() {
             None => {}
@@ -250,7 +251,7 @@ impl Collected {
             }
         }];
         for (site, record) in &self.sites {
-            let Filed { state, is_doubtful, .. } = self.settled(record)?;
+            let CheckedState { state, is_doubtful, .. } = self.settled(record)?;
             if is_doubtful {
                 return exec_err!(
                     "the site '{site}' restarted, and its rows since are neither all of its old ones nor clearly new, so they cannot be counted. Let it replay its whole stream, or stop it and call retire. Give new rows a new name"
@@ -264,7 +265,7 @@ impl Collected {
     }
 
     pub fn save(&self, snapshot: &mut Snapshot) -> Result<()> {
-        let message = |Filed { state, rows_seen, incarnation, is_doubtful }: Filed| -> Result<_> {
+        let message = |CheckedState { state, rows_seen, incarnation, is_doubtful }: CheckedState| -> Result<_> {
             let state = encode_columns(vec![state])?;
             Ok(SiteState { state, rows_seen, incarnation, is_doubtful, ..SiteState::default() })
         };
@@ -276,7 +277,7 @@ impl Collected {
         }
         if let Some(state) = self.folded.clone() {
             let rows_seen = if self.terms.spec.kind.is_distinct() { 0 } else { u64::MAX };
-            let folded = Filed { state, rows_seen, incarnation: None, is_doubtful: false };
+            let folded = CheckedState { state, rows_seen, incarnation: None, is_doubtful: false };
             snapshot.states.insert(FOLDED.into(), message(folded)?);
         }
         snapshot.departed = self.marks.iter().copied().collect();

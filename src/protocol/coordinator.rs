@@ -9,12 +9,12 @@ use datafusion::common::{Result, exec_err};
 
 use super::Protocol;
 use super::collected::Collected;
+use super::collection::Collection;
 use super::links::{Link, Links};
-use super::role::Role;
-use super::roll::Roll;
+use super::role::CoordinatorRole;
 use super::terms::{Goal, Terms};
 use super::wire::{Body, Feedback, FromSite, Hello, REVISION, SiteState, Snapshot, Threshold};
-use crate::envelope::Sealed;
+use crate::envelope::SealedMessage;
 use crate::envelope::ipc::malformed;
 
 /// Counts of what a coordinator has received and sent since it was made or restored.
@@ -41,7 +41,7 @@ pub struct Traffic {
 #[derive(Debug)]
 pub struct Coordinator {
     terms: Arc<Terms>,
-    role: Role,
+    role: CoordinatorRole,
     collected: Collected,
     links: Links,
     traffic: Traffic,
@@ -52,7 +52,7 @@ impl Coordinator {
     /// If the protocol does not fit its schema.
     pub fn new(protocol: &Protocol) -> Result<Self> {
         let terms = Terms::new(protocol)?;
-        let (role, collected) = (Role::new(&terms), Collected::new(Arc::clone(&terms)));
+        let (role, collected) = (CoordinatorRole::new(&terms), Collected::new(Arc::clone(&terms)));
         Ok(Self { terms, role, collected, links: Links::default(), traffic: Traffic::default() })
     }
 
@@ -66,7 +66,7 @@ impl Coordinator {
         let Self { terms, role, collected, .. } = &mut coordinator;
         role.receive(terms, &snapshot.report, 0, None)?;
         for state in collected.load(&snapshot)? {
-            if let Role::Window(role) = role {
+            if let CoordinatorRole::Window(role) = role {
                 role.receive_state(terms, &state, None)?;
             }
         }
@@ -150,7 +150,7 @@ impl Coordinator {
     /// There is a limit only while a connected site vouches for the clock. After an outage the
     /// clock may simply be behind.
     fn latest_believable(&self, sender: u64) -> Option<i64> {
-        let Role::Window(role) = &self.role else { return None };
+        let CoordinatorRole::Window(role) = &self.role else { return None };
         let (latest, link) = (role.latest_believable(&self.terms)?, self.links.get(sender)?);
         let checks_itself = link.has_reported && link.hello.as_ref()?.limits_steps;
         (!checks_itself && self.links.in_session().any(|(_, link, _)| link.has_reported))
@@ -163,7 +163,7 @@ impl Coordinator {
         // An idle site answers every collection with the same state.
         let is_known = link.rows_collected == Some(message.rows_seen) && !message.is_last;
         if !is_known && let Some(state) = self.collected.read(message)? {
-            if let Role::Window(role) = &mut self.role {
+            if let CoordinatorRole::Window(role) = &mut self.role {
                 role.receive_state(&self.terms, &state.state, latest)?;
             }
             self.collected.add(&hello, state, message.is_last)?;
@@ -201,12 +201,12 @@ impl Coordinator {
 
     /// The links that have begun to wait since the last call, and whether any collection has news.
     pub(crate) fn take_news(&mut self) -> (BTreeSet<u64>, bool) {
-        (self.links.take_unannounced(), std::mem::take(&mut self.links.rolls.have_news))
+        (self.links.take_unannounced(), std::mem::take(&mut self.links.collections.have_news))
     }
 
     /// The message for `link`, if it is owed one. It is made now, so a slow link queues nothing.
     pub fn poll(&mut self, link: u64) -> Option<Bytes> {
-        let (latest, link) = (self.links.rolls.number(), self.links.take_owed(link)?);
+        let (latest, link) = (self.links.collections.number(), self.links.take_owed(link)?);
         if link.collection >= link.asked {
             link.asked = latest;
         }
@@ -309,8 +309,8 @@ impl Coordinator {
         self.links.collect();
     }
 
-    pub(crate) fn latest_collection(&self) -> Arc<Roll> {
-        Arc::clone(&self.links.rolls.latest)
+    pub(crate) fn latest_collection(&self) -> Arc<Collection> {
+        Arc::clone(&self.links.collections.latest)
     }
 
     /// The connected sites that have yet to answer the last [`Self::collect`].
@@ -318,12 +318,12 @@ impl Coordinator {
         let late = self
             .links
             .in_session()
-            .filter(|(_, link, _)| link.collection < self.links.rolls.number());
+            .filter(|(_, link, _)| link.collection < self.links.collections.number());
         late.map(|(.., hello)| hello.site.clone()).collect()
     }
 
     pub(crate) fn answers_from_collections(&self) -> bool {
-        matches!(self.role, Role::Referee)
+        matches!(self.role, CoordinatorRole::Referee)
     }
 
     /// The current answer: a sample's rows in draw order, the heavy hitters heaviest first, or one
@@ -339,7 +339,7 @@ impl Coordinator {
     /// If a site dropped out of the last [`Self::collect`], or a restarted site's rows cannot be
     /// told from its old ones. For [`Protocol::total_weight`], which has no stored state.
     pub fn state(&self) -> Result<RecordBatch> {
-        self.links.rolls.latest.late_sites()?;
+        self.links.collections.latest.late_sites()?;
         self.state_so_far()
     }
 

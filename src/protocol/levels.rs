@@ -7,8 +7,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::ranked::Rank;
 use super::terms::Terms;
+use super::top_k::Rank;
 use crate::sampler::priority::{key_of_log2, log2_of};
 use crate::sketch::spec::Kind;
 
@@ -27,7 +27,7 @@ pub fn widest_saturated(saturated: &[i32], ratio: f64) -> (f64, f64) {
 
 /// The coordinator's level sets, from which it derives the threshold that it announces.
 #[derive(Debug)]
-pub struct Levels {
+pub struct LevelSets {
     size: usize,
     ratio: f64,
     rows_to_saturate: f64,
@@ -44,7 +44,7 @@ fn insert_bounded(set: &mut BTreeSet<Rank>, rank: Rank, size: usize) {
     }
 }
 
-impl Levels {
+impl LevelSets {
     pub fn new(terms: &Terms) -> Self {
         Self {
             size: terms.spec.size,

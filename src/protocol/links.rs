@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use super::collection::Collections;
 use super::pieces::Joiner;
-use super::roll::Rolls;
 use super::wire::{Feedback, Hello, SiteState};
 
 const SAME_NAME: &str = "another site has connected under the same name";
@@ -55,7 +55,7 @@ pub struct Links {
     /// The links that are owed feedback, and those of them that their tasks do not know of yet.
     waiting: BTreeSet<u64>,
     unannounced: BTreeSet<u64>,
-    pub rolls: Rolls,
+    pub collections: Collections,
 }
 
 impl Links {
@@ -117,7 +117,7 @@ impl Links {
 
     pub fn refuse(&mut self, link: u64, reason: String) {
         if let Some(hello) = self.end_session(link) {
-            self.rolls.failed(&hello.site, &reason);
+            self.collections.failed(&hello.site, &reason);
         }
         self.entry(link).refusal = Some(reason);
         self.owe(link);
@@ -129,7 +129,7 @@ impl Links {
         match namesake {
             Some((other, earlier)) if earlier.incarnation != hello.incarnation => {
                 if self.all[&other].owes_nothing() {
-                    self.rolls.answered(&hello.site, u64::MAX);
+                    self.collections.answered(&hello.site, u64::MAX);
                 }
                 self.refuse(other, SAME_NAME.into());
             }
@@ -140,35 +140,35 @@ impl Links {
             None => {}
         }
         if !self.entry(link).is_superseded {
-            self.rolls.set_connected(&hello.site, hello.incarnation, true);
+            self.collections.set_connected(&hello.site, hello.incarnation, true);
             self.by_name.insert(hello.site.clone(), link);
         }
         self.entry(link).hello = Some(hello);
     }
 
     pub fn note_state(&mut self, id: u64, site: &str, state: &SiteState) {
-        let (latest, link) = (self.rolls.number(), self.entry(id));
+        let (latest, link) = (self.collections.number(), self.entry(id));
         link.collection = link.collection.max(state.collection);
         link.flush = link.flush.max(state.flush);
         link.rows_collected = link.rows_collected.max(Some(state.rows_seen));
         if link.site().is_some() && (link.asked..latest).contains(&link.collection) {
             self.owe(id);
         }
-        self.rolls.answered(site, if state.is_last { u64::MAX } else { state.collection });
+        self.collections.answered(site, if state.is_last { u64::MAX } else { state.collection });
     }
 
     pub fn collect(&mut self) {
         let sites = self.in_session().map(|(.., hello)| (hello.site.clone(), hello.incarnation));
-        self.rolls.begin(sites.collect::<Vec<_>>().into_iter());
+        self.collections.begin(sites.collect::<Vec<_>>().into_iter());
         self.owe_each(|link| link.collection >= link.asked);
     }
 
     pub fn disconnect(&mut self, link: u64) {
         match self.end_session(link) {
             Some(hello) if self.all[&link].owes_nothing() => {
-                self.rolls.answered(&hello.site, u64::MAX)
+                self.collections.answered(&hello.site, u64::MAX)
             }
-            Some(hello) => self.rolls.set_connected(&hello.site, hello.incarnation, false),
+            Some(hello) => self.collections.set_connected(&hello.site, hello.incarnation, false),
             None => {}
         }
         self.take_owed(link);

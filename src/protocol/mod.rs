@@ -5,19 +5,19 @@
 //! statement of the coordinator's whole view, so only the newest matters.
 
 mod collected;
+mod collection;
 mod coordinator;
 mod definition;
 mod levels;
 mod links;
 mod pieces;
-mod ranked;
-mod ranked_coordinator;
-mod ranked_site;
 mod replay;
 mod role;
-mod roll;
 mod site;
 mod terms;
+mod top_k;
+mod top_k_coordinator;
+mod top_k_site;
 mod window;
 mod wire;
 

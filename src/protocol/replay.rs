@@ -12,7 +12,7 @@ use datafusion::common::Result;
 
 use super::terms::Terms;
 use crate::envelope::ipc::malformed;
-use crate::sketch::format::{Header, Tally, write_sample_states};
+use crate::sketch::format::{Header, PopulationTally, write_sample_states};
 use crate::sketch::items::Items;
 use crate::sketch::reservoirs::tie_hashes;
 use crate::sketch::stored::StoredSamples;
@@ -30,18 +30,18 @@ pub enum Relation {
 }
 
 /// A row's sort key in priority order, which also identifies it.
-type Rank = (u64, u64, Reverse<u64>);
+type RowRank = (u64, u64, Reverse<u64>);
 
 /// Two states of one site.
-pub struct Pair<'a> {
+pub struct StatePair<'a> {
     terms: &'a Terms,
     items: [Items; 2],
-    tallies: [Tally; 2],
+    tallies: [PopulationTally; 2],
     /// The rows of either, in priority order, each with its index in the earlier and in the later.
-    rows: Vec<(Rank, [Option<usize>; 2])>,
+    rows: Vec<(RowRank, [Option<usize>; 2])>,
 }
 
-impl<'a> Pair<'a> {
+impl<'a> StatePair<'a> {
     pub fn of(terms: &'a Terms, earlier: &ArrayRef, later: &ArrayRef) -> Result<Self> {
         let read = |state| -> Result<_> {
             let state = StoredSamples::read(state, terms.spec.kind.detail())?;
@@ -61,7 +61,7 @@ impl<'a> Pair<'a> {
         while let Some(first) =
             old.peek().into_iter().chain(new.peek()).map(|(rank, _)| *rank).min()
         {
-            let is_first = |(rank, _): &(Rank, usize)| *rank == first;
+            let is_first = |(rank, _): &(RowRank, usize)| *rank == first;
             rows.push((
                 first,
                 [old.next_if(is_first), new.next_if(is_first)].map(|row| Some(row?.1)),
@@ -103,8 +103,8 @@ impl<'a> Pair<'a> {
     /// The state of both, with each row once. Unless both are complete, its count of rows is the
     /// sum of theirs.
     pub fn joined(&self) -> Result<ArrayRef> {
-        let (spec, mut tally) = (self.terms.spec, Tally::default());
-        let place = |(_, [old, new]): &(Rank, [Option<usize>; 2])| {
+        let (spec, mut tally) = (self.terms.spec, PopulationTally::default());
+        let index_of = |(_, [old, new]): &(RowRank, [Option<usize>; 2])| {
             old.map_or((1, new.unwrap_or(0)), |old| (0, old))
         };
         if self.is_complete() {
@@ -115,8 +115,8 @@ impl<'a> Pair<'a> {
             self.tallies.iter().try_for_each(|own| tally.merge(own))?;
         }
         let kept = &self.rows[..self.rows.len().min(spec.size + 1)];
-        let places: Vec<_> = kept.iter().map(place).collect();
-        let values = interleave(&[&*self.items[0].values, &*self.items[1].values], &places)?;
+        let indices: Vec<_> = kept.iter().map(index_of).collect();
+        let values = interleave(&[&*self.items[0].values, &*self.items[1].values], &indices)?;
         let (keys, details) =
             kept.iter().map(|((key, _, Reverse(detail)), _)| (*key, *detail)).unzip();
         let items = Items::new(vec![kept.len()], keys, details, values)?;

@@ -7,8 +7,8 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_err};
 
 use super::collected::Collected;
-use super::ranked_coordinator::RankedCoordinator;
 use super::terms::{Goal, Terms};
+use super::top_k_coordinator::TopKCoordinator;
 use super::window::WindowCoordinator;
 use super::wire::{Report, Threshold};
 use crate::columns::layout::convert;
@@ -20,8 +20,8 @@ use crate::sketch::spec::Kind;
 
 /// The part of a coordinator's state that depends on the kind of protocol.
 #[derive(Debug)]
-pub enum Role {
-    Ranked(Box<RankedCoordinator>),
+pub enum CoordinatorRole {
+    TopK(Box<TopKCoordinator>),
     Window(Box<WindowCoordinator>),
     /// The OR count's referee has only what it collects.
     Referee,
@@ -43,14 +43,14 @@ fn slots_of_answer(terms: &Terms, mut sample: Vec<Full>) -> Vec<u64> {
     slots
 }
 
-impl Role {
+impl CoordinatorRole {
     pub fn new(terms: &Terms) -> Self {
         match terms.goal {
             Goal::OrCount { .. } => Self::Referee,
             _ if terms.spec.kind.is_windowed() => {
                 Self::Window(Box::new(WindowCoordinator::new(terms)))
             }
-            _ => Self::Ranked(Box::new(RankedCoordinator::new(terms))),
+            _ => Self::TopK(Box::new(TopKCoordinator::new(terms))),
         }
     }
 
@@ -72,7 +72,7 @@ impl Role {
         latest: Option<i64>,
     ) -> Result<u64> {
         match self {
-            Self::Ranked(role) => role.receive(terms, report, incarnation),
+            Self::TopK(role) => role.receive(terms, report, incarnation),
             Self::Window(role) => role.receive(terms, report, latest),
             Self::Referee => Ok(0),
         }
@@ -80,7 +80,7 @@ impl Role {
 
     pub fn threshold(&self, terms: &Terms) -> Threshold {
         match self {
-            Self::Ranked(role) => role.threshold(terms),
+            Self::TopK(role) => role.threshold(terms),
             Self::Window(role) => role.threshold(),
             Self::Referee => Threshold::default(),
         }
@@ -90,7 +90,7 @@ impl Role {
     /// `None` if no site ever must.
     pub fn urgency(&self) -> Option<fn(&Threshold, &Threshold) -> bool> {
         match self {
-            Self::Ranked(role) if role.announces_to_all() => Some(Threshold::ne),
+            Self::TopK(role) if role.announces_to_all() => Some(Threshold::ne),
             Self::Window(_) => Some(WindowCoordinator::is_outdated),
             _ => None,
         }
@@ -99,7 +99,7 @@ impl Role {
     /// A report that brings an empty coordinator up to date.
     pub fn as_report(&mut self) -> Result<Report> {
         match self {
-            Self::Ranked(role) => role.as_report(),
+            Self::TopK(role) => role.as_report(),
             Self::Window(role) => role.as_report(),
             Self::Referee => Ok(Report::default()),
         }
@@ -114,14 +114,14 @@ impl Role {
                     convert(&or_counts(&collected.union()?)?, &DataType::Int64)?,
                 );
             }
-            (Self::Ranked(role), Goal::TotalWeight) => {
+            (Self::TopK(role), Goal::TotalWeight) => {
                 // The last priority is the `s`-th arrival of a Poisson process whose rate is the total.
                 let total = role.sample.last().map_or(0.0, |last| {
                     libm::exp2(libm::log2(terms.spec.size as f64 - 1.0) - log2_of(last.key))
                 });
                 return one("total_weight", Arc::new(Float64Array::from(vec![total])));
             }
-            (Self::Ranked(role), _) => {
+            (Self::TopK(role), _) => {
                 role.sample.values(slots_of_answer(terms, role.sample.entries()))?
             }
             (Self::Window(role), _) => {

@@ -9,27 +9,27 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Protocol;
 use super::pieces::Cutter;
-use super::ranked_site::RankedSite;
 use super::terms::{Goal, Terms};
+use super::top_k_site::TopKSite;
 use super::window::WindowSite;
 use super::wire::{Body, Feedback, FromSite, Hello, REVISION, SiteState};
 use crate::columns::batches::check_batch;
-use crate::envelope::Sealed;
+use crate::envelope::SealedMessage;
 use crate::envelope::ipc::encode_columns;
 use crate::sampler::random::entropy;
 use crate::sketch::or_count::OrSketch;
 use crate::sketch::{Groups, Sketch};
 
 #[derive(Debug)]
-enum Role {
-    Ranked(RankedSite),
+enum SiteRole {
+    TopK(TopKSite),
     Window(Box<WindowSite>),
     Count { sketch: OrSketch, columns: [usize; 2] },
 }
 
 /// A site's state for one connection.
 #[derive(Debug, Default)]
-struct Session {
+struct SiteSession {
     has_greeted: bool,
     /// The newest feedback from the coordinator. Until there is some, only the greeting is sent.
     feedback: Option<Feedback>,
@@ -51,9 +51,9 @@ struct Session {
 pub struct Site {
     terms: Arc<Terms>,
     hello: Hello,
-    role: Role,
+    role: SiteRole,
     rows_seen: u64,
-    session: Session,
+    session: SiteSession,
     flush: u64,
     is_leaving: bool,
     is_refused: bool,
@@ -72,10 +72,12 @@ impl Site {
         }
         let role = match terms.goal {
             Goal::OrCount { shape, position, bits } => {
-                Role::Count { sketch: OrSketch::new(shape, true), columns: [position, bits] }
+                SiteRole::Count { sketch: OrSketch::new(shape, true), columns: [position, bits] }
             }
-            _ if terms.spec.kind.is_windowed() => Role::Window(Box::new(WindowSite::new(&terms))),
-            _ => Role::Ranked(RankedSite::new(Arc::clone(&terms), xxh3_64(site.as_bytes()))),
+            _ if terms.spec.kind.is_windowed() => {
+                SiteRole::Window(Box::new(WindowSite::new(&terms)))
+            }
+            _ => SiteRole::TopK(TopKSite::new(Arc::clone(&terms), xxh3_64(site.as_bytes()))),
         };
         let hello = Hello {
             site,
@@ -90,7 +92,7 @@ impl Site {
             hello,
             role,
             rows_seen: 0,
-            session: Session::default(),
+            session: SiteSession::default(),
             flush: 0,
             is_leaving: false,
             is_refused: false,
@@ -109,9 +111,11 @@ impl Site {
         check_batch(&self.terms.schema, batch)?;
         let threshold = self.session.feedback.as_ref().map(|feedback| &feedback.threshold);
         match &mut self.role {
-            Role::Ranked(site) => site.push(&self.terms.read(batch)?, self.rows_seen, threshold)?,
-            Role::Window(site) => site.push(&self.terms, self.terms.read(batch)?, threshold)?,
-            Role::Count { sketch, columns } => sketch.update(
+            SiteRole::TopK(site) => {
+                site.push(&self.terms.read(batch)?, self.rows_seen, threshold)?
+            }
+            SiteRole::Window(site) => site.push(&self.terms, self.terms.read(batch)?, threshold)?,
+            SiteRole::Count { sketch, columns } => sketch.update(
                 &columns.map(|column| Arc::clone(batch.column(column))),
                 Groups::One,
                 None,
@@ -126,7 +130,7 @@ impl Site {
     /// # Errors
     /// If the protocol is not [`Protocol::distinct_window`].
     pub fn advance_to(&mut self, now: i64) -> Result<()> {
-        let Role::Window(site) = &mut self.role else {
+        let SiteRole::Window(site) = &mut self.role else {
             return exec_err!(
                 "advance_to needs Protocol::distinct_window, since the others have no clock"
             );
@@ -139,7 +143,7 @@ impl Site {
     /// then resends whatever that may lack.
     pub fn reconnect(&mut self) {
         self.hello.connection += 1;
-        self.session = Session::default();
+        self.session = SiteSession::default();
     }
 
     /// Takes a message from the coordinator. Late and repeated ones are ignored.
@@ -163,13 +167,13 @@ impl Site {
             return Ok(());
         }
         match &mut self.role {
-            Role::Ranked(site) => {
+            SiteRole::TopK(site) => {
                 if newest.is_none() {
                     site.resend();
                 }
                 site.drop_unwanted(&feedback.threshold);
             }
-            Role::Window(site) => {
+            SiteRole::Window(site) => {
                 if newest.is_none() {
                     site.resend();
                 }
@@ -182,7 +186,7 @@ impl Site {
                 }
                 site.renew(&feedback.threshold);
             }
-            Role::Count { .. } => {}
+            SiteRole::Count { .. } => {}
         }
         self.session.feedback = Some(feedback);
         Ok(())
@@ -217,9 +221,9 @@ impl Site {
             return Ok(Some(Body::RowsSeen(self.rows_seen)));
         }
         let report = match &mut self.role {
-            Role::Ranked(site) => site.report()?,
-            Role::Window(site) => site.report(&feedback.threshold)?,
-            Role::Count { .. } => None,
+            SiteRole::TopK(site) => site.report()?,
+            SiteRole::Window(site) => site.report(&feedback.threshold)?,
+            SiteRole::Count { .. } => None,
         };
         let asked = (feedback.collection, self.flush);
         if report.is_some() || asked == self.session.answered {
@@ -227,9 +231,9 @@ impl Site {
         }
         let state = match &mut self.role {
             _ if self.terms.goal == Goal::TotalWeight => vec![],
-            Role::Ranked(site) => encode_columns(vec![site.state()?])?,
-            Role::Window(site) => encode_columns(vec![site.own.kept.result(1)?])?,
-            Role::Count { sketch, .. } => encode_columns(vec![sketch.result(1)?])?,
+            SiteRole::TopK(site) => encode_columns(vec![site.state()?])?,
+            SiteRole::Window(site) => encode_columns(vec![site.own.kept.result(1)?])?,
+            SiteRole::Count { sketch, .. } => encode_columns(vec![sketch.result(1)?])?,
         };
         (self.session.answered, self.session.rows_collected) = (asked, Some(self.rows_seen));
         Ok(Some(Body::State(SiteState {

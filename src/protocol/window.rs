@@ -15,15 +15,15 @@ use datafusion::arrow::compute::max;
 use datafusion::common::{Result, exec_err};
 use hashbrown::HashMap;
 
-use super::ranked::{Rank, decode_rows, encode_rows, encode_some};
 use super::terms::Terms;
+use super::top_k::{Rank, decode_rows, encode_rows, encode_some};
 use super::wire::{Report, Threshold};
 use crate::sampler::masks;
 use crate::sampler::prune::{Entry, Full, deduplicate, window_start};
 use crate::sketch::Groups;
 use crate::sketch::candidate::Candidate;
 use crate::sketch::rows::Rows;
-use crate::sketch::samples::Samples;
+use crate::sketch::samples::SampleSketch;
 use crate::sketch::spec::Output;
 use crate::sketch::stored::StoredSamples;
 
@@ -42,7 +42,7 @@ fn median_of(rows: &Rows) -> Option<i64> {
 /// The values that can still be in a sample, and the latest time known.
 #[derive(Debug)]
 pub struct Skyline {
-    pub kept: Samples<Full>,
+    pub kept: SampleSketch<Full>,
     size: usize,
     ticks: i128,
     /// The latest time in its own rows. At a site, `told_clock` is the coordinator's.
@@ -57,7 +57,7 @@ impl Skyline {
     fn new(terms: &Terms) -> Self {
         let ticks = terms.spec.window.map_or(1, |window| window.ticks());
         Self {
-            kept: Samples::new(terms.spec, Output::State, &terms.plain_type()),
+            kept: SampleSketch::new(terms.spec, Output::State, &terms.plain_type()),
             size: terms.spec.size,
             ticks,
             clock: None,

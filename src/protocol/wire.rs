@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use prost::Message;
 
-use crate::envelope::{Agreement, Sealed};
+use crate::envelope::{Agreement, SealedMessage};
 
 /// The revision of the messages that this release knows. The first release's is 0. Each side states
 /// its own, and is sent only what it knows.
@@ -115,7 +115,7 @@ pub struct FromSite {
     pub discards: u64,
 }
 
-impl Sealed for FromSite {
+impl SealedMessage for FromSite {
     const TAG: u8 = b'u';
     const NAME: &str = "site's message";
 }
@@ -171,7 +171,7 @@ pub struct Feedback {
     pub discard_after: Option<i64>,
 }
 
-impl Sealed for Feedback {
+impl SealedMessage for Feedback {
     const TAG: u8 = b'd';
     const NAME: &str = "coordinator's message";
 }
@@ -190,7 +190,7 @@ pub struct Snapshot {
     pub departed: Vec<u64>,
 }
 
-impl Sealed for Snapshot {
+impl SealedMessage for Snapshot {
     const TAG: u8 = b's';
     const NAME: &str = "snapshot";
 }

@@ -27,12 +27,12 @@ fn digits_of(addend: f64) -> (u64, [u64; 2]) {
 
 vectorized! {
     /// For each digit, the sum of the high halves and the wrapped sum of the whole.
-    fn sum_digits(addends: &[f64], highest_place: u64) -> [(u64, u64); DIGITS] {
+    fn sum_digits(addends: &[f64], highest_position: u64) -> [(u64, u64); DIGITS] {
         let (mut first, mut second, mut third) = ((0u64, 0u64), (0u64, 0u64), (0u64, 0u64));
         let add = |(high, whole): (u64, u64), digit: u64| (high + (digit >> 32), whole.wrapping_add(digit));
         for addend in addends {
-            let (place, [high, low]) = digits_of(*addend);
-            let gap = highest_place.wrapping_sub(place);
+            let (position, [high, low]) = digits_of(*addend);
+            let gap = highest_position.wrapping_sub(position);
             let pick = |at: u64, digit: u64, otherwise: u64| if gap == at { digit } else { otherwise };
             first = add(first, pick(0, high, 0));
             second = add(second, pick(0, low, pick(1, high, 0)));
@@ -45,18 +45,21 @@ vectorized! {
 impl ExactSum {
     #[inline]
     pub fn add(&mut self, addend: f64) {
-        let (place, digits) = digits_of(addend);
-        self.merge(&Self { top: place as u8 + 1, sums: [digits[0].into(), digits[1].into(), 0] });
+        let (position, digits) = digits_of(addend);
+        self.merge(&Self {
+            top: position as u8 + 1,
+            sums: [digits[0].into(), digits[1].into(), 0],
+        });
     }
 
     /// Adds every one of fewer than 2^32 addends, of which `largest` is the largest.
     pub fn add_all(&mut self, addends: &[f64], largest: f64) {
-        let place = digits_of(largest).0;
+        let position = digits_of(largest).0;
         let unwrapped = |(high, whole): (u64, u64)| {
             (u128::from(high) << 32) + u128::from(whole.wrapping_sub(high << 32))
         };
-        let sums = sum_digits(addends, place).map(unwrapped);
-        self.merge(&Self { top: place as u8 + 1, sums });
+        let sums = sum_digits(addends, position).map(unwrapped);
+        self.merge(&Self { top: position as u8 + 1, sums });
     }
 
     #[inline]

@@ -25,7 +25,7 @@ fn scanning_is_cheaper(bits: &[u8], level: u8) -> bool {
 }
 
 /// Each instance's level and count, and their positions end to end.
-pub type Samples = (Vec<(u8, usize)>, Vec<u64>);
+pub type InstanceSamples = (Vec<(u8, usize)>, Vec<u64>);
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Counter {
@@ -261,7 +261,7 @@ impl OrCounts {
         self.counters.chunks(self.shape.instances).take(groups).map(of_group).collect()
     }
 
-    pub fn samples(&mut self, groups: usize) -> Samples {
+    pub fn samples(&mut self, groups: usize) -> InstanceSamples {
         self.settle();
         let counters = &self.counters[..groups * self.shape.instances];
         let mut total = 0;

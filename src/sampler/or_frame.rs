@@ -3,7 +3,7 @@
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
 
-use super::or_count::Samples;
+use super::or_count::InstanceSamples;
 use super::or_shape::{LinearHash, MAX_LEVEL, Shape, estimate, level_bound};
 
 /// An OR count from which positions can be removed. Every position is stored under the highest
@@ -58,8 +58,8 @@ impl OrFrame {
         estimate(self.instances.iter().map(|(_, levels)| self.fit(levels)))
     }
 
-    pub fn samples(&self) -> Samples {
-        let (mut samples, mut positions) = Samples::default();
+    pub fn samples(&self) -> InstanceSamples {
+        let (mut samples, mut positions) = InstanceSamples::default();
         for (_, levels) in &self.instances {
             let (level, count) = self.fit(levels);
             samples.push((level, count));

@@ -6,7 +6,7 @@ const NORMAL_95: f64 = 1.959_963_984_540_054;
 
 /// The quantity of the population that is estimated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Statistic {
+pub enum Estimand {
     Count,
     Sum,
     Avg,
@@ -15,13 +15,13 @@ pub enum Statistic {
 /// The share of the population's total and count that one sampled row, or one sampled unit, stands
 /// for.
 #[derive(Clone, Copy, Debug)]
-pub struct Drawn {
+pub struct Contribution {
     pub total: f64,
     pub count: f64,
     pub chance: f64,
 }
 
-impl Drawn {
+impl Contribution {
     pub fn row(value: f64, chance: f64) -> Self {
         Self { total: value / chance, count: 1.0 / chance, chance }
     }
@@ -51,9 +51,9 @@ pub struct Totals {
     spread: f64,
 }
 
-impl From<Drawn> for Totals {
+impl From<Contribution> for Totals {
     #[inline]
-    fn from(Drawn { total, count, chance }: Drawn) -> Self {
+    fn from(Contribution { total, count, chance }: Contribution) -> Self {
         Self {
             total,
             count,
@@ -89,14 +89,14 @@ impl Totals {
     }
 
     /// The estimate, its standard error, and the ends of its interval.
-    pub fn estimate(&self, statistic: Statistic) -> Option<[f64; 4]> {
+    pub fn estimate(&self, statistic: Estimand) -> Option<[f64; 4]> {
         let error_about =
             |mean: f64| (self.spread + self.weight * (self.center - mean).powi(2)).sqrt();
         let (estimate, error) = match statistic {
-            Statistic::Count => (self.count, self.weight.sqrt()),
+            Estimand::Count => (self.count, self.weight.sqrt()),
             _ if self.count == 0.0 => return None,
-            Statistic::Sum => (self.total, error_about(0.0)),
-            Statistic::Avg => {
+            Estimand::Sum => (self.total, error_about(0.0)),
+            Estimand::Avg => {
                 (self.total / self.count, error_about(self.total / self.count) / self.count)
             }
         };

@@ -16,14 +16,14 @@ use datafusion_cli::print_options::PrintOptions;
 /// The text of the error that stops a `COPY` once its store is set up.
 const SET_UP: &str = "the store is set up";
 
-struct Session<'a> {
+struct CloudSession<'a> {
     ctx: &'a SessionContext,
     /// The statement's paths are tables only in its own plan.
     tables: SessionState,
 }
 
 #[async_trait::async_trait]
-impl CliSessionContext for Session<'_> {
+impl CliSessionContext for CloudSession<'_> {
     fn task_ctx(&self) -> Arc<TaskContext> {
         self.ctx.task_ctx()
     }
@@ -72,7 +72,7 @@ pub async fn set_up(
     if locations.iter().all(|location| !location.contains("://")) {
         return Ok(false);
     }
-    let session = Session { ctx, tables: planned.state.clone() };
+    let session = CloudSession { ctx, tables: planned.state.clone() };
     match exec_from_commands(&session, vec![planned.sql.clone()], print).await {
         Err(DataFusionError::Execution(message)) if message == SET_UP => Ok(false),
         ran => ran.map(|()| true),

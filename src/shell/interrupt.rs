@@ -6,7 +6,7 @@ use std::time::Duration;
 use datafusion::common::DataFusionError;
 use tokio::sync::oneshot;
 
-use super::statement::{Run, Shell};
+use super::statement::{Shell, StatementRun};
 use super::stop::Stop;
 
 /// Planning recurses, so a statement's thread gets as much stack as the main thread has.
@@ -18,7 +18,7 @@ const REDRAW: Duration = Duration::from_millis(100);
 /// The statement has a thread of its own, because planning and printing can block.
 pub async fn run_until_interrupted(shell: &Shell, sql: &str) -> Result<(), Stop> {
     let (run, runtime) =
-        (Arc::new(Run::new(shell.clone(), sql)), tokio::runtime::Handle::current());
+        (Arc::new(StatementRun::new(shell.clone(), sql)), tokio::runtime::Handle::current());
     let ((interrupt, interrupted), (finish, mut finished)) =
         (oneshot::channel::<()>(), oneshot::channel());
     let own = Arc::clone(&run);

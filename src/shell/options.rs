@@ -78,5 +78,5 @@ pub struct Options {
 
     #[cfg(feature = "ballista")]
     #[command(subcommand)]
-    pub server: Option<super::servers::Server>,
+    pub server: Option<super::servers::ServerCommand>,
 }

@@ -28,7 +28,7 @@ pub struct Shell {
 }
 
 /// One statement while it runs, with its warnings and its progress bar.
-pub struct Run {
+pub struct StatementRun {
     shell: Shell,
     sql: String,
     pub watch: Arc<Watch>,
@@ -36,7 +36,7 @@ pub struct Run {
     rows_by_file: OnceLock<std::collections::HashMap<String, u64>>,
 }
 
-impl Run {
+impl StatementRun {
     pub fn new(shell: Shell, sql: &str) -> Self {
         Self {
             shell,

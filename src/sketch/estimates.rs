@@ -12,7 +12,7 @@ use super::rows::live_rows;
 use crate::columns::hash::hash_column;
 use crate::columns::layout::{list_type, lists, nullable_fields, structs};
 use crate::columns::numbers::{as_floats, first_bad_row, skip_nulls};
-use crate::sampler::totals::{Drawn, Statistic, Totals};
+use crate::sampler::totals::{Contribution, Estimand, Totals};
 
 const RESULT: [&str; 4] = ["estimate", "standard_error", "low", "high"];
 const UNIT_FIELDS: [&str; 3] = ["total", "count", "chance"];
@@ -35,15 +35,15 @@ fn floats(values: impl Iterator<Item = f64>) -> ArrayRef {
 
 /// The state of an `estimate_*` aggregate, for each group.
 pub struct Estimates {
-    statistic: Statistic,
+    statistic: Estimand,
     /// One for each group. With units these stay empty, since a unit's sums can grow until the end.
     totals: Vec<Totals>,
     /// By group and by the hash of the unit.
-    units: Option<HashMap<(usize, u64), Drawn>>,
+    units: Option<HashMap<(usize, u64), Contribution>>,
 }
 
 impl Estimates {
-    pub fn new(statistic: Statistic, by_unit: bool) -> Self {
+    pub fn new(statistic: Estimand, by_unit: bool) -> Self {
         Self { statistic, totals: vec![], units: by_unit.then(HashMap::new) }
     }
 
@@ -67,7 +67,7 @@ impl Estimates {
         filter: Option<&BooleanArray>,
     ) -> Result<()> {
         let (numbers, units) =
-            arguments.split_at(1 + usize::from(self.statistic != Statistic::Count));
+            arguments.split_at(1 + usize::from(self.statistic != Estimand::Count));
         let mut live = live_rows(filter);
         numbers.iter().for_each(|column| skip_nulls(&mut live, column));
         let (values, chances) = (as_floats(&numbers[0])?, as_floats(&numbers[numbers.len() - 1])?);
@@ -78,7 +78,7 @@ impl Estimates {
         }
         let rows =
             (0..chances.len()).filter(|row| live.as_ref().is_none_or(|live| live.is_valid(*row)));
-        let drawn = |row: usize| Drawn::row(values[row], chances[row]);
+        let drawn = |row: usize| Contribution::row(values[row], chances[row]);
         match self.units.as_mut().zip(units.first()) {
             Some((all, units)) => {
                 let units = hash_column(units, 0)?;
@@ -108,7 +108,11 @@ impl Estimates {
             for item in 0..lists[3].value_length(row) as usize {
                 let at = |field: usize| lists[field].value_offsets()[row] as usize + item;
                 let [total, count, chance] = std::array::from_fn(|field| numbers[field][at(field)]);
-                add_unit(all, (groups.of(row), units[at(3)]), Drawn { total, count, chance });
+                add_unit(
+                    all,
+                    (groups.of(row), units[at(3)]),
+                    Contribution { total, count, chance },
+                );
             }
         }
     }
@@ -118,7 +122,7 @@ impl Estimates {
         if groups >= self.len() {
             return std::mem::replace(self, self.blank());
         }
-        let split = |units: &mut HashMap<(usize, u64), Drawn>| {
+        let split = |units: &mut HashMap<(usize, u64), Contribution>| {
             let first = units.extract_if(|(group, _), _| *group < groups).collect();
             *units = units
                 .drain()
@@ -135,7 +139,7 @@ impl Estimates {
 
     /// The units in order, so that the rounding of their sums does not depend on the hash table's
     /// order.
-    fn sorted_units(&self) -> Vec<((usize, u64), Drawn)> {
+    fn sorted_units(&self) -> Vec<((usize, u64), Contribution)> {
         let mut units: Vec<_> =
             self.units.iter().flatten().map(|(key, drawn)| (*key, *drawn)).collect();
         units.sort_unstable_by_key(|(key, _)| *key);
@@ -188,6 +192,10 @@ impl Estimates {
     }
 }
 
-fn add_unit(units: &mut HashMap<(usize, u64), Drawn>, key: (usize, u64), drawn: Drawn) {
+fn add_unit(
+    units: &mut HashMap<(usize, u64), Contribution>,
+    key: (usize, u64),
+    drawn: Contribution,
+) {
     units.entry(key).and_modify(|unit| unit.add(drawn)).or_insert(drawn);
 }

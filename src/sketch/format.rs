@@ -31,12 +31,12 @@ pub const HEADER: [(&str, DataType); 8] = [
 
 /// The population that a uniform or weighted state has seen.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct PopulationTally {
     pub rows: u64,
     pub weight: ExactSum,
 }
 
-impl Tally {
+impl PopulationTally {
     #[inline]
     pub fn add(&mut self, rows: &Rows, row: usize) {
         if rows.is_live(row) {
@@ -70,17 +70,17 @@ impl Tally {
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     pub spec: Spec,
-    pub tally: Tally,
+    pub tally: PopulationTally,
 }
 
 /// The layout of a stored state, as far as its Arrow type tells.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Layout {
+pub enum StateLayout {
     Sample { value: DataType, detail: Option<Detail> },
     OrCount,
 }
 
-impl Layout {
+impl StateLayout {
     pub fn of(state: &DataType) -> Option<Self> {
         let member = |of: &DataType, name: &str| match of {
             DataType::Struct(fields) => {
@@ -134,7 +134,7 @@ pub fn write_instances(
 
 /// One state's header fields. A NULL state has no kind.
 #[derive(Default)]
-struct Fields {
+struct HeaderFields {
     kind: Option<&'static str>,
     size: usize,
     seed: Option<u64>,
@@ -144,8 +144,11 @@ struct Fields {
     weight: Option<ExactSum>,
 }
 
-fn write_states(states: impl Iterator<Item = Fields> + Clone, items: ArrayRef) -> Result<ArrayRef> {
-    let integers = |read: fn(Fields) -> Option<i64>| {
+fn write_states(
+    states: impl Iterator<Item = HeaderFields> + Clone,
+    items: ArrayRef,
+) -> Result<ArrayRef> {
+    let integers = |read: fn(HeaderFields) -> Option<i64>| {
         Arc::new(states.clone().map(read).collect::<Int64Array>())
     };
     let widths: Decimal128Array = states.clone().map(|state| state.width).collect();
@@ -176,7 +179,7 @@ pub fn write_sample_states(
     value: &DataType,
     detail: Option<Detail>,
 ) -> Result<ArrayRef> {
-    let fields = |Header { spec, tally }: Header| Fields {
+    let fields = |Header { spec, tally }: Header| HeaderFields {
         kind: Some(spec.kind.name()),
         size: spec.size,
         seed: spec.seed,
@@ -201,11 +204,11 @@ pub fn write_or_states(
         start += count;
     }
     let instances = shapes.iter().map(|shape| shape.map_or(0, |shape| shape.instances));
-    let fields = |shape: Shape| Fields {
+    let fields = |shape: Shape| HeaderFields {
         kind: Some(OR_COUNT),
         size: shape.capacity,
         seed: Some(shape.seed),
-        ..Fields::default()
+        ..HeaderFields::default()
     };
     let states = shapes.iter().map(|shape| shape.map(fields).unwrap_or_default());
     write_states(states, write_instances(instances, samples, positions)?)

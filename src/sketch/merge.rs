@@ -8,26 +8,26 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
 use super::candidate::Candidate;
-use super::format::{Header, Layout, write_or_states, write_sample_states};
+use super::format::{Header, StateLayout, write_or_states, write_sample_states};
 use super::reservoirs::{BLOCK, Reservoirs};
 use super::rows::live_rows;
 use super::spec::{Detail, Output, Spec};
 use super::stored::{StoredCounts, StoredSamples};
 use super::{Groups, Sketch};
 use crate::columns::times::{NANOS_PER_SECOND, Window};
-use crate::sampler::or_count::{OrCounts, Samples};
+use crate::sampler::or_count::{InstanceSamples, OrCounts};
 use crate::sampler::or_shape::Shape;
 use crate::sampler::prune::{Entry, Full, Rule};
 
-pub fn merge_sketch(layout: Layout) -> Box<dyn Sketch> {
+pub fn merge_sketch(layout: StateLayout) -> Box<dyn Sketch> {
     match layout {
-        Layout::Sample { value, detail } => Box::new(Merged(MergedSamples {
+        StateLayout::Sample { value, detail } => Box::new(Merged(MergedSamples {
             kept: Reservoirs::new(&value),
             value,
             detail,
             headers: vec![],
         })),
-        Layout::OrCount => Box::new(Merged(MergedCounts::default())),
+        StateLayout::OrCount => Box::new(Merged(MergedCounts::default())),
     }
 }
 
@@ -273,7 +273,7 @@ impl Union for MergedCounts {
     }
 
     fn states(&mut self, groups: usize) -> Result<ArrayRef> {
-        let (mut samples, mut positions) = Samples::default();
+        let (mut samples, mut positions) = InstanceSamples::default();
         for count in self.counts[..groups].iter_mut().flatten() {
             let (more_samples, more_positions) = count.samples(1);
             samples.extend(more_samples);

@@ -19,13 +19,13 @@ use crate::sampler::prune::window_start;
 
 /// Items picked from each of a column of states.
 #[derive(Default)]
-struct Picks {
+struct SelectedItems {
     items: Vec<u32>,
     lengths: Vec<usize>,
     present: Vec<bool>,
 }
 
-impl Picks {
+impl SelectedItems {
     fn push(&mut self, items: Option<impl Iterator<Item = usize>>) {
         let before = self.items.len();
         self.present.push(items.is_some());
@@ -68,7 +68,7 @@ pub fn values(
     let sizes = sizes.map(|sizes| convert(sizes, &DataType::Decimal128(38, 0))).transpose()?;
     let unknown: Vec<_> =
         [sizes.as_ref(), widths].into_iter().flatten().filter_map(|c| c.logical_nulls()).collect();
-    let mut picks = Picks::default();
+    let mut picks = SelectedItems::default();
     let rows = sizes.as_ref().map_or(stored.items.lists(), |sizes| sizes.len());
     let only = (stored.items.lists() == 1).then(|| stored.header(0)).transpose()?;
     for row in 0..rows {
@@ -107,7 +107,7 @@ fn threshold(stored: &StoredSamples, row: usize, header: &Header) -> Option<u64>
 /// Each state's sample, with the chance that each item had of being in it.
 pub fn items(stored: &StoredSamples, detail: Option<Detail>) -> Result<ArrayRef> {
     let weight = |item: usize| f64::from_bits(stored.items.details[item]);
-    let (mut picks, mut probabilities) = (Picks::default(), vec![]);
+    let (mut picks, mut probabilities) = (SelectedItems::default(), vec![]);
     for row in 0..stored.items.lists() {
         let range = stored.items.range(row);
         let header = stored.header(row)?.filter(|_| !range.is_empty());

@@ -31,9 +31,9 @@ pub fn tie_hashes(values: &dyn Array, rows: Vec<u32>) -> Result<Vec<u64>> {
 
 /// The distinct values admitted lately. It only spares work: pruning removes what slips past.
 #[derive(Clone, Debug, Default)]
-struct Seen(HashTable<(u64, u32, i64)>);
+struct RecentKeys(HashTable<(u64, u32, i64)>);
 
-impl Seen {
+impl RecentKeys {
     /// Whether the candidate is new, or newer than its last appearance.
     #[inline(always)]
     fn is_news(&mut self, candidate: &Candidate) -> bool {
@@ -56,7 +56,7 @@ impl Seen {
 pub struct Reservoirs<E> {
     pub pool: Pool<E>,
     store: ValueStore,
-    seen: Seen,
+    seen: RecentKeys,
     ledger: Ledger<E>,
     ledger_failures: usize,
 }
@@ -66,7 +66,7 @@ impl<E: Entry> Reservoirs<E> {
         Self {
             pool: Pool::default(),
             store: ValueStore::new(value_type),
-            seen: Seen::default(),
+            seen: RecentKeys::default(),
             ledger: Ledger::default(),
             ledger_failures: 0,
         }
@@ -80,13 +80,13 @@ impl<E: Entry> Reservoirs<E> {
     /// Drops the candidates that repeat a value which their group has just been offered.
     pub fn drop_repeats(&mut self, candidates: &mut Vec<Candidate>, rule: &Rule) {
         if self.seen.0.len() > 2 * self.pool.len() + 64 {
-            self.seen = Seen::default();
+            self.seen = RecentKeys::default();
         }
         candidates.retain(|c| {
             self.pool.admits(c.group as usize, c.key, c.detail as i64, rule) && self.seen.is_news(c)
         });
         if self.seen.0.len() > 4 * rule.keep * self.pool.groups() + 2 * self.pool.len() + 64 {
-            self.seen = Seen::default();
+            self.seen = RecentKeys::default();
         }
     }
 
@@ -254,7 +254,7 @@ impl<E: Entry> Reservoirs<E> {
 
     pub fn forget(&mut self, groups: usize) -> Result<()> {
         self.pool.forget(groups);
-        self.seen = Seen::default();
+        self.seen = RecentKeys::default();
         self.compact_values()
     }
 

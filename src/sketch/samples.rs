@@ -8,7 +8,7 @@ use datafusion::common::{Result, internal_datafusion_err};
 
 use super::candidate::Candidate;
 use super::counted::Counted;
-use super::format::{Header, Tally, write_sample_states};
+use super::format::{Header, PopulationTally, write_sample_states};
 use super::items::{Items, items_type};
 use super::offered::Offered;
 use super::reservoirs::{BLOCK, Reservoirs};
@@ -47,30 +47,30 @@ pub fn partial_types(
 
 pub fn sample_sketch(spec: Spec, output: Output, value_type: &DataType) -> Box<dyn Sketch> {
     if spec.has_ties() {
-        Box::new(Samples::<Full>::new(spec, output, value_type))
+        Box::new(SampleSketch::<Full>::new(spec, output, value_type))
     } else if carried_detail(spec.kind, output).is_some() {
-        Box::new(Samples::<Detailed>::new(spec, output, value_type))
+        Box::new(SampleSketch::<Detailed>::new(spec, output, value_type))
     } else {
-        Box::new(Samples::<Lean>::new(spec, output, value_type))
+        Box::new(SampleSketch::<Lean>::new(spec, output, value_type))
     }
 }
 
 /// The [`Sketch`] of every sampling aggregate, with entries of type `E`.
 #[derive(Clone, Debug)]
-pub struct Samples<E> {
+pub struct SampleSketch<E> {
     spec: Spec,
     output: Output,
     rule: Rule,
     value_type: DataType,
     kept: Reservoirs<E>,
-    tallies: Vec<Tally>,
+    tallies: Vec<PopulationTally>,
     stage: Stage,
     /// Present for fresh uniform samples.
     counted: Option<Counted>,
     offered: Offered,
 }
 
-impl<E: Entry> Samples<E> {
+impl<E: Entry> SampleSketch<E> {
     pub fn new(spec: Spec, output: Output, value_type: &DataType) -> Self {
         let rule = spec.rule(output);
         Self {
@@ -90,7 +90,7 @@ impl<E: Entry> Samples<E> {
     fn grow_to(&mut self, groups: usize) {
         self.kept.pool.grow_to(groups, self.spec.kind.is_windowed());
         if keeps_tally(self.spec.kind, self.output) {
-            self.tallies.resize(self.kept.pool.groups(), Tally::default());
+            self.tallies.resize(self.kept.pool.groups(), PopulationTally::default());
         }
     }
 
@@ -206,7 +206,7 @@ impl<E: Entry> Samples<E> {
     }
 }
 
-impl<E: Entry> Sketch for Samples<E> {
+impl<E: Entry> Sketch for SampleSketch<E> {
     /// Has four cases. A window's rows may wait in the [`Stage`], many fresh uniform groups are
     /// [`Counted`], and one distinct sample skips what it has been [`Offered`]. The rest compare
     /// each row with its group's bound.
@@ -271,7 +271,7 @@ impl<E: Entry> Sketch for Samples<E> {
                 let weight = weight.ok_or_else(|| {
                     internal_datafusion_err!("a partial state's total weight is damaged")
                 })?;
-                self.tallies[groups.of(list)].merge(&Tally { rows: *rows, weight })?;
+                self.tallies[groups.of(list)].merge(&PopulationTally { rows: *rows, weight })?;
             }
         }
         Ok(())
@@ -284,8 +284,9 @@ impl<E: Entry> Sketch for Samples<E> {
         let mut columns = vec![items.into_column(&plain_type(&self.value_type), detail, None)?];
         if keeps_tally(self.spec.kind, self.output) {
             let tallies = &self.tallies[..groups];
-            let weight =
-                |tally: &Tally| (self.spec.kind == Kind::Weighted).then(|| tally.weight.to_bytes());
+            let weight = |tally: &PopulationTally| {
+                (self.spec.kind == Kind::Weighted).then(|| tally.weight.to_bytes())
+            };
             columns.push(Arc::new(UInt64Array::from_iter_values(
                 tallies.iter().map(|tally| tally.rows),
             )));
@@ -327,6 +328,6 @@ impl<E: Entry> Sketch for Samples<E> {
             + self.stage.allocated_bytes()
             + self.offered.allocated_bytes()
             + self.counted.as_ref().map_or(0, Counted::allocated_bytes)
-            + self.tallies.capacity() * size_of::<Tally>()
+            + self.tallies.capacity() * size_of::<PopulationTally>()
     }
 }

@@ -9,7 +9,7 @@ use datafusion::arrow::buffer::{OffsetBuffer, ScalarBuffer};
 use datafusion::arrow::datatypes::*;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
-use super::format::{HEADER, Header, OR_COUNT, Tally, VERSION};
+use super::format::{HEADER, Header, OR_COUNT, PopulationTally, VERSION};
 use super::items::{Items, field, field_as, flatten};
 use super::spec::{Detail, Kind, MAX_SIZE, Spec};
 use crate::columns::hash::hash_column;
@@ -143,7 +143,7 @@ impl StoredSamples {
         };
         let range = self.items.range(row);
         self.check_items(&spec, range.clone())?;
-        let mut tally = Tally::default();
+        let mut tally = PopulationTally::default();
         if kind.counts_rows() {
             let rows = self.headers.integer("rows", row).unwrap_or(-1);
             let expected = rows.min(spec.size as i64 + 1);

@@ -15,12 +15,13 @@ use super::scope::check_window;
 use super::snapshot::{EstimatorSnapshot, damaged};
 use crate::columns::batches::{check_batch, without_nulls};
 use crate::columns::times::TimeWindow;
-use crate::envelope::{Agreement, Sealed};
+use crate::envelope::{Agreement, SealedMessage};
 use crate::sampler::random::{Generator, derive, entropy, generator};
 use crate::sampler::stream::last_rows::LastRows;
 use crate::sampler::stream::row_count::RowCount;
-use crate::sampler::stream::words::{Reader, Writer};
-use crate::sampler::stream::{Held, StreamAlgorithm, time_window};
+use crate::sampler::stream::time_window::TimeWindowSampler;
+use crate::sampler::stream::words::{WordReader, WordWriter};
+use crate::sampler::stream::{HeldRow, StreamAlgorithm};
 use crate::sketch::spec::check_size;
 
 /// A statistic of the current window.
@@ -37,7 +38,7 @@ pub struct Estimate {
 }
 
 #[derive(Clone, Debug)]
-enum Extent {
+enum WindowSpec {
     Rows(u64),
     Time(TimeWindow),
 }
@@ -49,7 +50,7 @@ enum Extent {
 pub struct WindowEstimatorBuilder {
     schema: SchemaRef,
     statistic: Statistic,
-    extent: Extent,
+    extent: WindowSpec,
     copies: usize,
     groups: usize,
     seed: Option<u64>,
@@ -92,17 +93,16 @@ impl WindowEstimatorBuilder {
         }
         let (columns, seed) = (statistic.columns_in(&schema)?, seed.unwrap_or_else(entropy));
         let (described, window) = match extent {
-            Extent::Rows(rows) => {
+            WindowSpec::Rows(rows) => {
                 let sampler = LastRows::new(copies, check_window(rows)?, true, derive(seed, 0));
-                (format!("last_rows({rows})"), Window::Rows(sampler))
+                (format!("last_rows({rows})"), WindowSampler::Rows(sampler))
             }
-            Extent::Time(window) => {
+            WindowSpec::Time(window) => {
                 let clock = Clock::of(&window, &schema)?;
-                let sampler =
-                    time_window::TimeWindow::new(copies, clock.width, true, derive(seed, 0));
+                let sampler = TimeWindowSampler::new(copies, clock.width, true, derive(seed, 0));
                 // The count's error is then well below the copies'.
                 let rows = RowCount::new(16 + 4 * copies.isqrt() as u64);
-                (clock.describe(&schema), Window::Time(sampler, rows, clock))
+                (clock.describe(&schema), WindowSampler::Time(sampler, rows, clock))
             }
         };
         let terms =
@@ -124,16 +124,16 @@ impl WindowEstimatorBuilder {
 }
 
 /// The keys that a sampled row waits for, each with its count when the row arrived.
-type Watch = [(u64, u64); 2];
+type WatchedKeys = [(u64, u64); 2];
 
 /// The sampler of an estimator's window. A held row's slot is its index among the watches.
 #[derive(Debug)]
-enum Window {
+enum WindowSampler {
     Rows(LastRows),
-    Time(time_window::TimeWindow, RowCount, Clock),
+    Time(TimeWindowSampler, RowCount, Clock),
 }
 
-impl Window {
+impl WindowSampler {
     fn sampler(&mut self) -> &mut dyn StreamAlgorithm {
         match self {
             Self::Rows(sampler) => sampler,
@@ -148,14 +148,14 @@ impl Window {
         }
     }
 
-    fn draw(&self, copy: usize, generator: &mut Generator) -> Option<Held> {
+    fn sample_one(&self, copy: usize, generator: &mut Generator) -> Option<HeldRow> {
         match self {
-            Self::Rows(sampler) => sampler.draw(copy),
-            Self::Time(sampler, ..) => sampler.draw(copy, generator),
+            Self::Rows(sampler) => sampler.sample_one(copy),
+            Self::Time(sampler, ..) => sampler.sample_one(copy, generator),
         }
     }
 
-    fn timed(&mut self, call: &str) -> Result<(&mut time_window::TimeWindow, &mut RowCount)> {
+    fn timed(&mut self, call: &str) -> Result<(&mut TimeWindowSampler, &mut RowCount)> {
         match self {
             Self::Time(sampler, rows, _) => Ok((sampler, rows)),
             Self::Rows(_) => exec_err!(
@@ -177,8 +177,8 @@ pub struct WindowEstimator {
     copies: usize,
     groups: usize,
     seen: u64,
-    window: Window,
-    watches: Vec<Watch>,
+    window: WindowSampler,
+    watches: Vec<WatchedKeys>,
     /// Running counts of the watched keys.
     counts: HashMap<u64, u64>,
     generator: Generator,
@@ -189,14 +189,14 @@ impl WindowEstimator {
     fn described(
         schema: SchemaRef,
         statistic: Statistic,
-        extent: Extent,
+        extent: WindowSpec,
     ) -> WindowEstimatorBuilder {
         WindowEstimatorBuilder { schema, statistic, extent, copies: 10_000, groups: 5, seed: None }
     }
 
     /// Starts to describe an estimator over the last `window` rows.
     pub fn builder(schema: SchemaRef, statistic: Statistic, window: u64) -> WindowEstimatorBuilder {
-        Self::described(schema, statistic, Extent::Rows(window))
+        Self::described(schema, statistic, WindowSpec::Rows(window))
     }
 
     /// Starts to describe an estimator over a time window. Times must never go backwards.
@@ -205,7 +205,7 @@ impl WindowEstimator {
         statistic: Statistic,
         window: TimeWindow,
     ) -> WindowEstimatorBuilder {
-        Self::described(schema, statistic, Extent::Time(window))
+        Self::described(schema, statistic, WindowSpec::Time(window))
     }
 
     /// Takes the stream's next rows, with one table lookup for each.
@@ -216,21 +216,21 @@ impl WindowEstimator {
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
         check_batch(&self.schema, batch)?;
         let (mut batch, mut times) = (without_nulls(batch, &self.columns)?, None);
-        if let Window::Time(sampler, _, clock) = &self.window {
+        if let WindowSampler::Time(sampler, _, clock) = &self.window {
             batch = without_nulls(&batch, &[clock.column])?;
             times = Some(clock.times_of(&batch, sampler.now())?);
         }
         let (keys, times) =
             (self.formula.keys(&batch, &self.columns)?, times.as_deref().unwrap_or_default());
         self.window.sampler().push(keys.len() as u64, times);
-        if let Window::Time(sampler, rows, _) = &mut self.window {
+        if let WindowSampler::Time(sampler, rows, _) = &mut self.window {
             rows.push(times, sampler.oldest());
         }
         let mut sampled = vec![];
         self.window.sampler().for_each_new(&mut |row| {
             row.slot = self.watches.len() as u64;
             sampled.push(((row.index - self.seen) as usize, self.watches.len()));
-            self.watches.push(Watch::default());
+            self.watches.push(WatchedKeys::default());
         });
         self.seen += keys.len() as u64;
         sampled.sort_unstable_by_key(|&entry| std::cmp::Reverse(entry));
@@ -284,19 +284,19 @@ impl WindowEstimator {
     }
 
     /// How often each of a held row's keys has come, from that row on.
-    fn counts_since(&self, slot: u64) -> Watch {
+    fn counts_since(&self, slot: u64) -> WatchedKeys {
         self.watches[slot as usize].map(|(key, before)| (key, self.counts[&key] - before))
     }
 
     /// All that the estimator holds, as bytes that later releases can read. Give them to
     /// [`WindowEstimatorBuilder::restore`].
     pub fn snapshot(&self) -> Result<Bytes> {
-        let mut writer = Writer::default();
+        let mut writer = WordWriter::default();
         writer.words([self.seen]);
         writer.generator(&self.generator);
         match &self.window {
-            Window::Rows(sampler) => sampler.save(&mut writer),
-            Window::Time(sampler, rows, _) => {
+            WindowSampler::Rows(sampler) => sampler.save(&mut writer),
+            WindowSampler::Time(sampler, rows, _) => {
                 sampler.save(&mut writer);
                 rows.save(&mut writer);
             }
@@ -312,10 +312,10 @@ impl WindowEstimator {
         self.agreement.check("the builder", &snapshot.agreement, "the snapshot")?;
         let watches = snapshot.watches.as_chunks::<4>().0;
         let slots: Vec<_> = (0..watches.len() as u64).collect();
-        Reader::read_all(&snapshot.words, &slots, |reader| {
+        WordReader::read_all(&snapshot.words, &slots, |reader| {
             (self.seen, self.generator) = (reader.count()?, reader.generator()?);
             self.window.sampler().load(reader, self.seen)?;
-            let Window::Time(_, rows, _) = &mut self.window else { return Some(()) };
+            let WindowSampler::Time(_, rows, _) = &mut self.window else { return Some(()) };
             rows.load(reader, self.seen)
         })
         .ok_or_else(damaged)?;
@@ -334,9 +334,9 @@ impl WindowEstimator {
     pub fn estimate(&self) -> Estimate {
         let (fewest, most) = self.window.rows().into_inner();
         let mut generator = generator(derive(self.generator.0[0], self.seen));
-        let counts = |row: Held| self.counts_since(row.slot).map(|(_, count)| count as f64);
+        let counts = |row: HeldRow| self.counts_since(row.slot).map(|(_, count)| count as f64);
         let counts: Vec<_> = (0..self.copies)
-            .map(|copy| self.window.draw(copy, &mut generator).map(counts))
+            .map(|copy| self.window.sample_one(copy, &mut generator).map(counts))
             .collect();
         let copies_for = |rows: f64| -> Vec<f64> {
             counts

@@ -1,6 +1,6 @@
 //! Finds the different rows in a sample that may hold a row many times.
 
-use crate::sampler::stream::words::Numbering;
+use crate::sampler::stream::words::KeyNumbering;
 
 /// Past this many words of bitmap for each key, hashing the keys is cheaper.
 const MOST_WORDS_PER_KEY: usize = 16;
@@ -19,9 +19,9 @@ pub fn distinct(keys: &[u64]) -> (Vec<u64>, Vec<usize>) {
     }
     let length = starts[starts.len() - 1];
     if length > MOST_WORDS_PER_KEY * keys.len() {
-        let mut numbering = Numbering::default();
-        let places = keys.iter().map(|key| numbering.number(*key) as usize).collect();
-        return (numbering.keys, places);
+        let mut numbering = KeyNumbering::default();
+        let indices = keys.iter().map(|key| numbering.number(*key) as usize).collect();
+        return (numbering.keys, indices);
     }
     let word_of = |key: u64| starts[parts(key).0] + parts(key).1;
     let (mut words, mut count) = (vec![0_u64; length], 0);
@@ -32,14 +32,14 @@ pub fn distinct(keys: &[u64]) -> (Vec<u64>, Vec<usize>) {
         count += word.count_ones() as usize;
     }
     let mut different = vec![0; count];
-    let place = |&key: &u64| {
+    let index_of = |&key: &u64| {
         let word = word_of(key);
-        let place = before[word] + (words[word] & !(u64::MAX << (key % 64))).count_ones() as usize;
-        different[place] = key;
-        place
+        let index = before[word] + (words[word] & !(u64::MAX << (key % 64))).count_ones() as usize;
+        different[index] = key;
+        index
     };
-    let places = keys.iter().map(place).collect();
-    (different, places)
+    let indices = keys.iter().map(index_of).collect();
+    (different, indices)
 }
 
 #[cfg(test)]
@@ -55,9 +55,9 @@ mod tests {
             let (chunks, rows) = (1 + case % 5, [3, 200, 1 << 32][case as usize % 3]);
             let key = |at| (derive(case, at / 2) % chunks) << 32 | (derive(!case, at / 2) % rows);
             let keys: Vec<_> = (0..case).map(key).collect();
-            let (different, places) = distinct(&keys);
+            let (different, indices) = distinct(&keys);
             assert_eq!(different.len(), BTreeSet::from_iter(&keys).len());
-            assert_eq!(places.iter().map(|place| different[*place]).collect::<Vec<_>>(), keys);
+            assert_eq!(indices.iter().map(|index| different[*index]).collect::<Vec<_>>(), keys);
         }
     }
 }

@@ -14,18 +14,18 @@ use crate::columns::batches::{check_batch, pack, unpack, without_nulls};
 use crate::columns::layout::plain_type;
 use crate::columns::store::ValueStore;
 use crate::envelope::ipc::{decode_columns, encode_columns};
-use crate::envelope::{Agreement, Sealed};
+use crate::envelope::{Agreement, SealedMessage};
 use crate::sampler::random::{Generator, derive, generator};
 use crate::sampler::stream::any_window::AnyWindow;
-use crate::sampler::stream::time_window::TimeWindow;
-use crate::sampler::stream::words::{Reader, Writer};
-use crate::sampler::stream::{Held, StreamAlgorithm};
+use crate::sampler::stream::time_window::TimeWindowSampler;
+use crate::sampler::stream::words::{WordReader, WordWriter};
+use crate::sampler::stream::{HeldRow, StreamAlgorithm};
 
 /// The stream algorithm behind a [`StreamSampler`].
 #[derive(Debug)]
 pub(super) enum Algorithm {
     Fixed(Box<dyn StreamAlgorithm>),
-    Time(TimeWindow, Clock),
+    Time(TimeWindowSampler, Clock),
     AnyWindow(AnyWindow),
 }
 
@@ -75,9 +75,9 @@ fn slots_of(
     if !can_repeat {
         return slot_of(keys);
     }
-    let (different, places) = distinct(&keys);
+    let (different, indices) = distinct(&keys);
     let slots = slot_of(different)?;
-    Ok(places.into_iter().map(|place| slots[place]).collect())
+    Ok(indices.into_iter().map(|at| slots[at]).collect())
 }
 
 impl StreamSampler {
@@ -107,7 +107,7 @@ impl StreamSampler {
     /// All that the sampler holds, as bytes that later releases can read. Give them to
     /// [`StreamSamplerBuilder::restore`](super::StreamSamplerBuilder::restore).
     pub fn snapshot(&self) -> Result<Bytes> {
-        let mut writer = Writer::default();
+        let mut writer = WordWriter::default();
         writer.words([self.seen, self.query_seed]);
         self.algorithm.get().save(&mut writer);
         let rows = self.store.gather_in_parts(&writer.slots.keys)?;
@@ -125,7 +125,7 @@ impl StreamSampler {
             let rows = decode_columns(part, vec![row_type]).map_err(|_| damaged())?.remove(0);
             slots.extend(self.store.add(&rows, &(0..rows.len() as u32).collect::<Vec<_>>())?);
         }
-        Reader::read_all(&snapshot.words, &slots, |reader| {
+        WordReader::read_all(&snapshot.words, &slots, |reader| {
             (self.seen, self.query_seed) = (reader.count()?, reader.word()?);
             self.algorithm.get_mut().load(reader, self.seen)
         })
@@ -181,7 +181,7 @@ impl StreamSampler {
         Ok(())
     }
 
-    fn time_window(&mut self, call: &str) -> Result<&mut TimeWindow> {
+    fn time_window(&mut self, call: &str) -> Result<&mut TimeWindowSampler> {
         match &mut self.algorithm {
             Algorithm::Time(window, _) => Ok(window),
             _ => exec_err!(
@@ -219,7 +219,7 @@ impl StreamSampler {
         generator(derive(derive(self.query_seed, self.seen), now as u64))
     }
 
-    fn batch_of(&self, sample: Vec<Held>) -> Result<RecordBatch> {
+    fn batch_of(&self, sample: Vec<HeldRow>) -> Result<RecordBatch> {
         let rows = self.store.gather(sample.iter().map(|row| row.slot).collect()).map_err(|cause| {
             cause.context("the sample is too large for one batch: use a smaller size, or large types such as LargeUtf8")
         })?;

@@ -11,16 +11,16 @@ use crate::envelope::Agreement;
 use crate::sampler::random::{derive, entropy};
 use crate::sampler::stream::any_window::AnyWindow;
 use crate::sampler::stream::last_rows::{LastRows, Steps};
-use crate::sampler::stream::time_window;
-use crate::sampler::stream::whole::Whole;
+use crate::sampler::stream::time_window::TimeWindowSampler;
+use crate::sampler::stream::whole::WholeStream;
 use crate::sketch::spec::check_size;
 
 /// The part of the stream that is sampled. Below, `s` is the sample's size.
 #[derive(Clone, Debug)]
-pub struct Scope(Extent);
+pub struct Scope(ScopeKind);
 
 #[derive(Clone, Debug)]
-enum Extent {
+enum ScopeKind {
     Whole,
     LastRows(u64),
     Time(TimeWindow),
@@ -31,32 +31,32 @@ enum Extent {
 impl Scope {
     /// Every row so far. A push costs in proportion to the rows that enter the sample.
     pub fn whole_stream() -> Self {
-        Self(Extent::Whole)
+        Self(ScopeKind::Whole)
     }
 
     /// The last `rows` rows, in O(s) memory in the worst case.
     pub fn last_rows(rows: u64) -> Self {
-        Self(Extent::LastRows(rows))
+        Self(ScopeKind::LastRows(rows))
     }
 
     /// The `n` rows of a time window, in O(s log n) memory in the worst case.
     ///
     /// Times must never go backwards. Rows whose time is NULL are skipped.
     pub fn time(window: TimeWindow) -> Self {
-        Self(Extent::Time(window))
+        Self(ScopeKind::Time(window))
     }
 
     /// Any window of up to `rows` rows, chosen at each [`StreamSampler::sample_recent`].
     ///
     /// Memory and the cost of a push are O(s log(rows / s)) on average. Without replacement only.
     pub fn up_to_rows(rows: u64) -> Self {
-        Self(Extent::UpToRows(rows))
+        Self(ScopeKind::UpToRows(rows))
     }
 
     /// Favours recent rows. Each step is a number of rows and a share: a draw picks a step in
     /// proportion to its share, and then one of that many last rows. With replacement only.
     pub fn recent_steps(steps: impl IntoIterator<Item = (u64, f64)>) -> Self {
-        Self(Extent::Steps(steps.into_iter().collect()))
+        Self(ScopeKind::Steps(steps.into_iter().collect()))
     }
 }
 
@@ -114,11 +114,11 @@ impl StreamSamplerBuilder {
         let [seed, query_seed] =
             [0, 1].map(|purpose| derive(seed.unwrap_or_else(entropy), purpose));
         let kind = match &scope.0 {
-            Extent::Whole => "whole_stream".into(),
-            Extent::LastRows(rows) => format!("last_rows({rows})"),
-            Extent::Time(window) => Clock::of(window, &schema)?.describe(&schema),
-            Extent::UpToRows(rows) => format!("up_to_rows({rows})"),
-            Extent::Steps(steps) => {
+            ScopeKind::Whole => "whole_stream".into(),
+            ScopeKind::LastRows(rows) => format!("last_rows({rows})"),
+            ScopeKind::Time(window) => Clock::of(window, &schema)?.describe(&schema),
+            ScopeKind::UpToRows(rows) => format!("up_to_rows({rows})"),
+            ScopeKind::Steps(steps) => {
                 let steps: Vec<_> =
                     steps.iter().map(|(rows, share)| format!("{rows}: {share}")).collect();
                 format!("recent_steps({})", steps.join(", "))
@@ -131,36 +131,36 @@ impl StreamSamplerBuilder {
         ];
         let agreement = Agreement::new(terms, &schema);
         let algorithm = match scope.0 {
-            Extent::Whole => {
-                Algorithm::Fixed(Box::new(Whole::new(size, with_replacement, 0, seed)))
+            ScopeKind::Whole => {
+                Algorithm::Fixed(Box::new(WholeStream::new(size, with_replacement, 0, seed)))
             }
-            Extent::LastRows(rows) => Algorithm::Fixed(Box::new(LastRows::new(
+            ScopeKind::LastRows(rows) => Algorithm::Fixed(Box::new(LastRows::new(
                 size,
                 check_window(rows)?,
                 with_replacement,
                 seed,
             ))),
-            Extent::Time(window) => {
+            ScopeKind::Time(window) => {
                 let clock = Clock::of(&window, &schema)?;
                 Algorithm::Time(
-                    time_window::TimeWindow::new(size, clock.width, with_replacement, seed),
+                    TimeWindowSampler::new(size, clock.width, with_replacement, seed),
                     clock,
                 )
             }
-            Extent::UpToRows(_) if with_replacement => {
+            ScopeKind::UpToRows(_) if with_replacement => {
                 return plan_err!(
                     "Scope::up_to_rows draws without replacement only: use Scope::last_rows"
                 );
             }
-            Extent::UpToRows(rows) => {
+            ScopeKind::UpToRows(rows) => {
                 Algorithm::AnyWindow(AnyWindow::new(size, check_window(rows)?, seed))
             }
-            Extent::Steps(_) if !with_replacement => {
+            ScopeKind::Steps(_) if !with_replacement => {
                 return plan_err!(
                     "Scope::recent_steps draws with replacement only: call with_replacement(true)"
                 );
             }
-            Extent::Steps(steps) => {
+            ScopeKind::Steps(steps) => {
                 let shares: Vec<f64> = steps.iter().map(|(_, share)| *share).collect();
                 let chooser = shares
                     .iter()

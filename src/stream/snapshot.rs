@@ -3,7 +3,7 @@
 use datafusion::common::{DataFusionError, exec_datafusion_err};
 use prost::Message;
 
-use crate::envelope::{Agreement, Sealed};
+use crate::envelope::{Agreement, SealedMessage};
 
 pub fn damaged() -> DataFusionError {
     exec_datafusion_err!("the snapshot is malformed: no stream could have led to it")
@@ -21,7 +21,7 @@ pub struct SamplerSnapshot {
     pub rows: Vec<Vec<u8>>,
 }
 
-impl Sealed for SamplerSnapshot {
+impl SealedMessage for SamplerSnapshot {
     const TAG: u8 = b'r';
     const NAME: &str = "sampler's snapshot";
 }
@@ -38,7 +38,7 @@ pub struct EstimatorSnapshot {
     pub watches: Vec<u64>,
 }
 
-impl Sealed for EstimatorSnapshot {
+impl SealedMessage for EstimatorSnapshot {
     const TAG: u8 = b'e';
     const NAME: &str = "estimator's snapshot";
 }

@@ -11,7 +11,7 @@ use crate::functions::accumulators::scalar;
 use crate::functions::aggregate::{Aggregate, Function};
 use crate::functions::arguments::Argument;
 use crate::functions::estimate::Estimate;
-use crate::functions::{Reading, SampleEstimate};
+use crate::functions::{SampleEstimate, StateReader};
 
 /// How the optimizer's names for subexpressions that it computes once begin.
 const COMMON: &str = "__common_expr";

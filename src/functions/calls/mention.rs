@@ -14,14 +14,14 @@ use datafusion::logical_expr::{
 
 use super::parts_mut;
 use crate::functions::aggregate::Aggregate;
-use crate::functions::aside::Aside;
+use crate::functions::aside::IgnoredByEq;
 use crate::sampler::random::entropy;
 
 /// A function that gives its argument back, under the argument's name. Its number has no part in
 /// equality, so the SQL planner still finds the `ORDER BY` call in the select list.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Mention {
-    number: Aside<u64>,
+    number: IgnoredByEq<u64>,
     signature: Signature,
 }
 
@@ -57,7 +57,7 @@ impl ScalarUDFImpl for Mention {
 
 pub fn mentioned(expr: Expr, number: u64) -> Expr {
     let signature = Signature::any(1, Volatility::Immutable);
-    ScalarUDF::new_from_impl(Mention { number: Aside(number), signature }).call(vec![expr])
+    ScalarUDF::new_from_impl(Mention { number: IgnoredByEq(number), signature }).call(vec![expr])
 }
 
 /// What [`mentioned`] was given.

@@ -10,7 +10,7 @@ use super::delimited::Survey;
 use super::kinds::is_missing;
 use super::records::Records;
 use super::rows::is_blank;
-use super::source::Block;
+use super::source::TextBlock;
 use crate::paths::watch::Watch;
 
 fn push_cell(line: &mut Vec<u8>, text: &[u8]) {
@@ -38,7 +38,7 @@ pub fn write(
         return Ok(());
     }
     let (has_null_rows, has_one_column) = (survey.null_rows > 0, survey.layout.names.len() == 1);
-    let read = |block: Block, records: &mut Records| {
+    let read = |block: TextBlock, records: &mut Records| {
         let mut lines = Vec::with_capacity(block.text.len());
         records.gives_empty_lines = has_null_rows && has_one_column;
         while records.advance() {

@@ -6,13 +6,13 @@ use datafusion::arrow::datatypes::DataType;
 
 use super::MOST_WARNINGS;
 use super::delimited::Survey;
-use super::kinds::{COMMA_OR_THOUSANDS, COMMAS, DECIMAL_COMMA, NO_ZONE, Seen};
+use super::kinds::{COMMA_OR_THOUSANDS, COMMAS, DECIMAL_COMMA, NO_ZONE, SeenKinds};
 use super::options::ReadOptions;
 
 /// A table's columns, in the order in which its files first name them.
-pub struct Columns {
+pub struct TableColumns {
     pub names: Vec<String>,
-    pub seen: Vec<Seen>,
+    pub seen: Vec<SeenKinds>,
     pub types: Vec<DataType>,
     pub warnings: Vec<String>,
 }
@@ -38,18 +38,18 @@ fn share_header(surveys: &mut [Survey]) {
     }
 }
 
-impl Columns {
+impl TableColumns {
     /// Matches the files' columns by name, and adds to each file's warnings those that depend on
     /// the types.
     pub fn of(surveys: &mut [Survey]) -> Self {
         share_header(surveys);
-        let (mut names, mut seen, mut by_name) = (vec![], Vec::<Seen>::new(), HashMap::new());
+        let (mut names, mut seen, mut by_name) = (vec![], Vec::<SeenKinds>::new(), HashMap::new());
         let mut indices = vec![vec![]; surveys.len()];
         for (file, survey) in surveys.iter().enumerate() {
             for (name, column) in survey.names().into_iter().zip(&survey.rows.columns) {
                 let index = *by_name.entry(name.clone()).or_insert_with(|| {
                     names.push(name);
-                    seen.push(Seen::default());
+                    seen.push(SeenKinds::default());
                     seen.len() - 1
                 });
                 seen[index].merge(&column.seen, file);
@@ -57,12 +57,12 @@ impl Columns {
             }
         }
         let kinds = seen.iter().fold(0, |kinds, seen| kinds | seen.kinds);
-        let type_of = |seen: &Seen| match surveys[0].source.options.all_text {
+        let type_of = |seen: &SeenKinds| match surveys[0].source.options.all_text {
             true => DataType::Utf8,
             false => seen.data_type(kinds & COMMAS != 0),
         };
         let types: Vec<_> = seen.iter().map(type_of).collect();
-        let doubt = |(seen, data_type): (&Seen, &DataType)| {
+        let doubt = |(seen, data_type): (&SeenKinds, &DataType)| {
             let (example, reading) = match data_type {
                 DataType::Float64 if kinds & DECIMAL_COMMA == 0 => (
                     seen.first_of(COMMA_OR_THOUSANDS)?,

@@ -7,12 +7,12 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 
 use super::kinds::{COMMAS, MISSING, TEXT};
-use super::layout::Layout;
+use super::layout::TextLayout;
 use super::options::ReadOptions;
 use super::quotes;
 use super::records::{Dialect, Records};
-use super::rows::{Column, Misfit, Rows};
-use super::source::{Block, Flaw, Source};
+use super::rows::{ColumnSummary, Misfit, RowSummary};
+use super::source::{Flaw, Source, TextBlock};
 use crate::paths::watch::Watch;
 
 /// If more of a column's values than this have spaces around them, but not all do, the spaces are
@@ -22,8 +22,8 @@ const MOST_STRAY_SPACES: u64 = 100;
 /// The result of reading every row of one delimited file.
 pub struct Survey<'a> {
     pub source: &'a Source,
-    pub layout: Layout,
-    pub rows: Rows,
+    pub layout: TextLayout,
+    pub rows: RowSummary,
     /// Where the rows end, if a total follows them.
     end: Option<u64>,
     /// How many lines with no value are rows of NULLs. It is all of them before `end`, or none.
@@ -42,8 +42,12 @@ impl<'a> Survey<'a> {
     }
 
     /// One pass over the rows, with no more guessing.
-    pub fn with_layout(source: &'a Source, mut layout: Layout, watch: &Arc<Watch>) -> Result<Self> {
-        let (rows, warnings) = (Rows::default(), std::mem::take(&mut layout.warnings));
+    pub fn with_layout(
+        source: &'a Source,
+        mut layout: TextLayout,
+        watch: &Arc<Watch>,
+    ) -> Result<Self> {
+        let (rows, warnings) = (RowSummary::default(), std::mem::take(&mut layout.warnings));
         let mut this = Self { source, layout, rows, end: None, null_rows: 0, warnings };
         this.survey_rows(watch).map(|()| this)
     }
@@ -119,12 +123,12 @@ impl<'a> Survey<'a> {
     pub fn in_blocks<T: Send>(
         &self,
         watch: &Arc<Watch>,
-        read: impl Fn(Block, &mut Records) -> Result<T, Flaw> + Sync,
+        read: impl Fn(TextBlock, &mut Records) -> Result<T, Flaw> + Sync,
         take: impl FnMut(T) -> Result<()>,
     ) -> Result<()> {
-        let Layout { body, dialect, .. } = self.layout;
+        let TextLayout { body, dialect, .. } = self.layout;
         let text = self.source.text(body, Some(watch))?;
-        let read = |block: Block| {
+        let read = |block: TextBlock| {
             let mut records = Records::new(block.text.as_bytes(), dialect, block.is_last);
             let found = read(block, &mut records)?;
             if block.is_last && records.end < block.text.len() {
@@ -150,7 +154,7 @@ impl<'a> Survey<'a> {
         if let Some(offset) = stray_quote {
             return self.bad_quote(offset, "encloses no value");
         }
-        let Layout { names, dialect, has_header, body, .. } = &self.layout;
+        let TextLayout { names, dialect, has_header, body, .. } = &self.layout;
         let (names, separator, given) = (names.len(), dialect.separator, self.source.options);
         let remedy = match cells > names {
             true => format!("Put quotes around a value that holds {:?}", char::from(separator)),
@@ -172,10 +176,10 @@ impl<'a> Survey<'a> {
     }
 
     fn survey_rows(&mut self, watch: &Arc<Watch>) -> Result<()> {
-        let mut all = Rows::none(&self.layout);
+        let mut all = RowSummary::none(&self.layout);
         all.stray_quote = self.layout.has_stray_quote_in_header.then_some(self.layout.start);
-        let read = |block: Block, records: &mut Records| {
-            Rows::of(block, records, &self.layout).map_err(|misfit| self.explain(misfit))
+        let read = |block: TextBlock, records: &mut Records| {
+            RowSummary::of(block, records, &self.layout).map_err(|misfit| self.explain(misfit))
         };
         self.in_blocks(watch, read, |rows| {
             all.merge(rows);
@@ -202,14 +206,14 @@ impl<'a> Survey<'a> {
     }
 
     /// Whether only some of a column's texts have spaces around them, which may then be meant.
-    fn has_uneven_spaces(&self, column: &Column, data_type: &DataType) -> bool {
+    fn has_uneven_spaces(&self, column: &ColumnSummary, data_type: &DataType) -> bool {
         *data_type == DataType::Utf8
             && !self.layout.has_padded_header
             && column.padded.count > 0
             && column.has_unpadded_value
     }
 
-    pub fn keeps_spaces(&self, column: &Column, data_type: &DataType) -> bool {
+    pub fn keeps_spaces(&self, column: &ColumnSummary, data_type: &DataType) -> bool {
         self.source.options.all_text
             || self.has_uneven_spaces(column, data_type) && column.padded.count > MOST_STRAY_SPACES
     }
@@ -227,7 +231,7 @@ impl<'a> Survey<'a> {
 
     /// Whether Arrow's reader gives the right values of these types from the file itself.
     pub fn is_clean(&self, types: &[DataType]) -> bool {
-        let is_clean = |(column, data_type): (&Column, &DataType)| {
+        let is_clean = |(column, data_type): (&ColumnSummary, &DataType)| {
             (column.padded.count == 0 || self.keeps_spaces(column, data_type))
                 && (*data_type == DataType::Utf8 || column.seen.kinds & (MISSING | COMMAS) == 0)
         };

@@ -7,7 +7,7 @@ const LINES: usize = 200;
 
 /// A coarse class of value. It is coarser than a type, since one column can hold `5` and `5.5`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Class {
+pub enum CellClass {
     /// Empty, or a word such as `NA`.
     Missing,
     Word,
@@ -25,7 +25,7 @@ pub struct Value {
 }
 
 impl Value {
-    pub fn class(&self) -> Class {
+    pub fn class(&self) -> CellClass {
         let text = &self.text;
         let is_missing = matches!(text.as_str(), "" | "?" | "-");
         let kind = if is_missing { MISSING } else { kind_of(text.as_bytes(), true) };
@@ -33,13 +33,13 @@ impl Value {
         let is_letter = |c: char| c.is_alphabetic() && !(text.contains(':') && "TZ".contains(c));
         let has_digit = || text.contains(|c: char| c.is_ascii_digit());
         match kind {
-            BOOLEAN => Class::Boolean,
-            TEXT if has_digit() && !text.contains(is_letter) => Class::Figures,
-            TEXT => Class::Word,
-            _ if kind & TIMES != 0 => Class::Time,
-            _ if has_digit() => Class::Number,
+            BOOLEAN => CellClass::Boolean,
+            TEXT if has_digit() && !text.contains(is_letter) => CellClass::Figures,
+            TEXT => CellClass::Word,
+            _ if kind & TIMES != 0 => CellClass::Time,
+            _ if has_digit() => CellClass::Number,
             // `NaN` and `inf` say as little as `NA` does.
-            _ => Class::Missing,
+            _ => CellClass::Missing,
         }
     }
 
@@ -49,7 +49,7 @@ impl Value {
     }
 
     pub fn number(&self) -> Option<f64> {
-        (self.class() == Class::Number).then(|| self.text.replace(',', ".").parse().ok())?
+        (self.class() == CellClass::Number).then(|| self.text.replace(',', ".").parse().ok())?
     }
 }
 
@@ -99,7 +99,8 @@ impl Line {
     /// Whether none of its values has a type.
     pub fn has_only_words(&self) -> bool {
         let mut classes = self.cells.iter().map(Value::class);
-        classes.all(|class| matches!(class, Class::Missing | Class::Word | Class::Figures))
+        classes
+            .all(|class| matches!(class, CellClass::Missing | CellClass::Word | CellClass::Figures))
     }
 
     /// Whether the line can be a row of `width` columns. Empty cells at its end do not count as

@@ -7,7 +7,7 @@
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
-use super::head::{Class, Line, Value};
+use super::head::{CellClass, Line, Value};
 
 const YEARS: RangeInclusive<f64> = 1800.0..=2100.0;
 /// Fewer numbers than this say little of their column's range.
@@ -45,12 +45,12 @@ impl<'a> Below<'a> {
         !cell.text.is_empty() && self.column(at).any(|other| other.text == cell.text)
     }
 
-    fn classes(&self, at: usize) -> impl Iterator<Item = Class> {
-        self.column(at).map(Value::class).filter(|class| *class != Class::Missing)
+    fn classes(&self, at: usize) -> impl Iterator<Item = CellClass> {
+        self.column(at).map(Value::class).filter(|class| *class != CellClass::Missing)
     }
 
     fn is_typed(&self, at: usize) -> bool {
-        2 * self.classes(at).filter(|class| *class == Class::Word).count()
+        2 * self.classes(at).filter(|class| *class == CellClass::Word).count()
             < self.classes(at).count()
     }
 
@@ -77,11 +77,11 @@ impl<'a> Below<'a> {
         let has_own_marks = || !self.column(at).any(|other| other.marks().eq(cell.marks()));
         let is_quoted_alone = || cell.is_quoted && !self.column(at).any(|other| other.is_quoted);
         match own {
-            Class::Word if is_typed && !self.holds(at, cell) => Sign::Name,
-            Class::Missing | Class::Word => Sign::Neither,
+            CellClass::Word if is_typed && !self.holds(at, cell) => Sign::Name,
+            CellClass::Missing | CellClass::Word => Sign::Neither,
             _ if self.0.is_empty() => Sign::Value,
-            Class::Number if is_typed && is_quoted_alone() => Sign::Name,
-            Class::Figures if is_typed && has_own_marks() => Sign::Name,
+            CellClass::Number if is_typed && is_quoted_alone() => Sign::Name,
+            CellClass::Figures if is_typed && has_own_marks() => Sign::Name,
             _ if count(own) > 0 && 2 * count(own) >= classes.len() => Sign::Value,
             _ if count(own) == 0 && is_typed => Sign::Name,
             _ => Sign::Neither,
@@ -187,7 +187,7 @@ impl Numbers {
 
 /// A data frame numbers the columns that have no name, from 0. `None` if `first` is not such a header.
 fn numbered_columns(first: &Line, below: &Below) -> Option<Verdict> {
-    let is_typed = |cell: &Value| !matches!(cell.class(), Class::Word | Class::Missing);
+    let is_typed = |cell: &Value| !matches!(cell.class(), CellClass::Word | CellClass::Missing);
     let numbered: Vec<_> = first.cells.iter().enumerate().filter(|(_, c)| is_typed(c)).collect();
     let (&(start, zero), count) = (numbered.first()?, numbered.len());
     if !numbered.iter().enumerate().all(|(number, (_, cell))| cell.text == number.to_string()) {
@@ -216,10 +216,10 @@ pub fn has_years_for_names(first: &Line, rows: &[Line]) -> bool {
 /// Guesses whether `first` is a header. Where nothing tells, as among columns of text, it is one.
 pub fn judge(first: &Line, rows: &[Line]) -> Verdict {
     let below = Below::of(first, rows);
-    if first.cells.iter().all(|cell| matches!(cell.class(), Class::Word | Class::Missing)) {
+    if first.cells.iter().all(|cell| matches!(cell.class(), CellClass::Word | CellClass::Missing)) {
         let repeated = below.repeated(first);
         let has_gap = (1..first.cells.len())
-            .any(|at| first.cells[at].class() == Class::Missing && below.is_typed(at));
+            .any(|at| first.cells[at].class() == CellClass::Missing && below.is_typed(at));
         let is_like_a_row = has_gap || repeated > 1 && 2 * repeated > first.filled;
         return Verdict { is_header: true, is_sure: !is_like_a_row || below.has_name(first) };
     }

@@ -9,20 +9,20 @@ use serde::de::DeserializeSeed;
 use serde_json::Deserializer;
 use serde_json::value::RawValue;
 
-use super::shape::{Adding, Shape, too_many_keys};
-use super::source::{Block, Flaw, Source, Text};
+use super::shape::{JsonShape, ShapeVisitor, too_many_keys};
+use super::source::{Flaw, Source, Text, TextBlock};
 use crate::paths::watch::Watch;
 
 /// A reader that gives a JSON array's items as lines. Each byte keeps its offset, so that errors
 /// can name their lines.
-struct Items {
+struct ArrayAsLines {
     text: Text,
     depth: usize,
     in_string: bool,
     is_escaped: bool,
 }
 
-impl Read for Items {
+impl Read for ArrayAsLines {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.text.read(buffer)?;
         for byte in &mut buffer[..length] {
@@ -70,7 +70,7 @@ fn flaw(text: &str, offset: u64, error: &serde_json::Error) -> Flaw {
 
 /// Visits a block's whole records, each with its offset. Returns the bytes that they take.
 fn for_each_record<'a>(
-    block: Block<'a>,
+    block: TextBlock<'a>,
     mut visit: impl FnMut(&'a RawValue, u64) -> serde_json::Result<()>,
 ) -> Result<usize, Flaw> {
     let mut done = 0;
@@ -111,7 +111,7 @@ fn has_long_digits(text: &str) -> bool {
 /// The result of reading every record of one JSON file.
 pub struct Survey<'a> {
     pub source: &'a Source,
-    pub shape: Shape,
+    pub shape: JsonShape,
     pub rows: u64,
     is_array: bool,
     /// Whether the file can be cut at any line feed.
@@ -122,14 +122,14 @@ impl<'a> Survey<'a> {
     pub fn of(source: &'a Source, watch: &Arc<Watch>) -> Result<Self> {
         let is_array = source.head(0)?.0.trim_ascii_start().starts_with(b"[");
         let mut this =
-            Self { source, shape: Shape::default(), rows: 0, is_array, has_whole_lines: true };
-        let read = |block: Block| {
-            let (mut shape, mut rows, mut has_whole_lines) = (Shape::default(), 0, true);
+            Self { source, shape: JsonShape::default(), rows: 0, is_array, has_whole_lines: true };
+        let read = |block: TextBlock| {
+            let (mut shape, mut rows, mut has_whole_lines) = (JsonShape::default(), 0, true);
             let length = for_each_record(block, |record, offset| {
                 rows += 1;
                 has_whole_lines &= memchr::memchr(b'\n', record.get().as_bytes()).is_none();
                 let has_huge_float = Cell::new(false);
-                Adding { shape: &mut shape, offset, has_huge_float: &has_huge_float }
+                ShapeVisitor { shape: &mut shape, offset, has_huge_float: &has_huge_float }
                     .deserialize(&mut Deserializer::from_str(record.get()))?;
                 if has_huge_float.get() && has_long_digits(record.get()) {
                     shape.add_huge_integers(record, offset)?;
@@ -149,7 +149,7 @@ impl<'a> Survey<'a> {
     fn text(&self, watch: &Arc<Watch>) -> Result<Text> {
         let text = self.source.text(0, Some(watch))?;
         Ok(match self.is_array {
-            true => Box::new(Items { text, depth: 0, in_string: false, is_escaped: false }),
+            true => Box::new(ArrayAsLines { text, depth: 0, in_string: false, is_escaped: false }),
             false => text,
         })
     }
@@ -161,9 +161,9 @@ impl<'a> Survey<'a> {
     }
 
     /// Writes one record to a line, with the types of `shape`.
-    pub fn copy(&self, shape: &Shape, to: &mut impl Write, watch: &Arc<Watch>) -> Result<()> {
+    pub fn copy(&self, shape: &JsonShape, to: &mut impl Write, watch: &Arc<Watch>) -> Result<()> {
         let has_right_types = shape.is_clean();
-        let read = |block: Block| {
+        let read = |block: TextBlock| {
             let mut lines = Vec::with_capacity(block.text.len());
             let length = for_each_record(block, |record, _| {
                 if has_right_types {

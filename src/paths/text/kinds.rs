@@ -195,12 +195,12 @@ pub struct Example {
 
 /// The kinds that a column has shown, each with its first value.
 #[derive(Clone, Debug, Default)]
-pub struct Seen {
+pub struct SeenKinds {
     pub kinds: Kinds,
     pub examples: Vec<Example>,
 }
 
-impl Seen {
+impl SeenKinds {
     #[inline(always)]
     pub fn add(&mut self, kind: Kinds, text: &[u8], offset: u64) {
         if self.kinds & kind != kind {
@@ -323,7 +323,7 @@ mod tests {
                 2 => text[at] = b"0123456789-+.eT:"[byte % 16],
                 _ => {}
             }
-            let mut seen = Seen::default();
+            let mut seen = SeenKinds::default();
             seen.add(kind_of(&text, false), &text, 0);
             let reads_as = |data_type: &DataType| {
                 let schema = Schema::new(vec![Field::new("", data_type.clone(), true)]);

@@ -6,12 +6,12 @@ use super::head::Line;
 use super::header::{Verdict, judge};
 use super::options::{ReadOptions, character_literal};
 use super::records::{Dialect, line_break_bytes};
-use super::separator::Reading;
+use super::separator::SeparatorTrial;
 use super::source::Source;
 
 /// The layout of one delimited file: its dialect, its header, and where its rows start.
 #[derive(Clone, Debug)]
-pub struct Layout {
+pub struct TextLayout {
     pub dialect: Dialect,
     /// The columns' names as the header spells them, so they may be empty or repeated.
     pub names: Vec<String>,
@@ -45,7 +45,7 @@ fn numbered(column: usize) -> String {
     format!("column_{}", column + 1)
 }
 
-impl Layout {
+impl TextLayout {
     /// `options` are the source's own, with any that are being tried.
     pub fn of(source: &Source, mut options: ReadOptions) -> Result<Self> {
         let (mut head, mut is_whole) = source.head(0)?;
@@ -59,7 +59,7 @@ impl Layout {
             (head, is_whole) = source.head(skipped)?;
         }
         let is_tsv = source.name.to_lowercase().contains(".tsv");
-        let reading = Reading::best(&head, is_whole, is_tsv, &options);
+        let reading = SeparatorTrial::best(&head, is_whole, is_tsv, &options);
         let mut this = Self {
             dialect: reading.dialect,
             names: vec![],
@@ -111,7 +111,7 @@ impl Layout {
     fn warn(
         &mut self,
         source: &Source,
-        reading: &Reading,
+        reading: &SeparatorTrial,
         verdict: Verdict,
         left_out: Option<u64>,
     ) {

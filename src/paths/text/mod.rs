@@ -38,8 +38,8 @@ use datafusion::datasource::file_format::csv::CsvFormat;
 use datafusion::datasource::file_format::json::JsonFormat;
 use rayon::prelude::*;
 
-use self::columns::Columns;
-use self::kinds::{Example, LEADING_ZERO, NO_WEIGHT, Seen};
+use self::columns::TableColumns;
+use self::kinds::{Example, LEADING_ZERO, NO_WEIGHT, SeenKinds};
 use self::source::Source;
 use super::scratch::{Folder, cannot_write};
 use super::watch::Watch;
@@ -59,7 +59,12 @@ pub struct Note {
 }
 
 impl Note {
-    fn of(column: &str, data_type: &DataType, seen: &Seen, sources: &[Source]) -> Option<Self> {
+    fn of(
+        column: &str,
+        data_type: &DataType,
+        seen: &SeenKinds,
+        sources: &[Source],
+    ) -> Option<Self> {
         let is_text = *data_type == DataType::Utf8;
         let example = if is_text { seen.witness() } else { seen.first_of(NO_WEIGHT) }?.clone();
         let source = sources[example.file].clone();
@@ -155,7 +160,7 @@ pub fn survey_delimited(
     watch: &Arc<Watch>,
 ) -> Result<Surveyed> {
     let mut surveys = each(sources, |_, source| delimited::Survey::of(source, watch))?;
-    let Columns { names, seen, types, warnings: of_columns } = Columns::of(&mut surveys);
+    let TableColumns { names, seen, types, warnings: of_columns } = TableColumns::of(&mut surveys);
     let form = |survey: &delimited::Survey| {
         (survey.layout.dialect.separator, survey.layout.has_header, survey.source.compression)
     };
@@ -202,7 +207,7 @@ pub fn survey_delimited(
 
 pub fn survey_json(sources: &[Source], folder: &Folder, watch: &Arc<Watch>) -> Result<Surveyed> {
     let surveys = each(sources, |_, source| json::Survey::of(source, watch))?;
-    let (mut shape, compression) = (shape::Shape::default(), sources[0].compression);
+    let (mut shape, compression) = (shape::JsonShape::default(), sources[0].compression);
     for (file, survey) in surveys.iter().enumerate() {
         if !shape.merge(&survey.shape, file) {
             return Err(survey.source.failed(shape::too_many_keys()));
@@ -218,7 +223,7 @@ pub fn survey_json(sources: &[Source], folder: &Folder, watch: &Arc<Watch>) -> R
         (JsonFormat::default(), Some(copies))
     };
     let note =
-        |(name, own): (_, &shape::Shape)| Note::of(name, &own.data_type(), &own.seen, sources);
+        |(name, own): (_, &shape::JsonShape)| Note::of(name, &own.data_type(), &own.seen, sources);
     Ok(Surveyed {
         schema: Arc::new(Schema::new(shape.fields())),
         format: Arc::new(format),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 
 use super::delimited::Survey;
-use super::layout::Layout;
+use super::layout::TextLayout;
 use super::options::ReadOptions;
 use super::source::Source;
 use crate::paths::watch::Watch;
@@ -28,14 +28,15 @@ fn faultless<'a>(
     finding: &str,
     watch: &Arc<Watch>,
 ) -> Option<Survey<'a>> {
-    let mut survey = Survey::with_layout(source, Layout::of(source, options).ok()?, watch).ok()?;
+    let mut survey =
+        Survey::with_layout(source, TextLayout::of(source, options).ok()?, watch).ok()?;
     survey.warn(offset, finding, options);
     survey.rows.stray_quote.is_none().then_some(survey)
 }
 
 /// Surveys a file with the likeliest reading of its quotes that its options allow.
 pub fn survey<'a>(source: &'a Source, watch: &Arc<Watch>) -> Result<Survey<'a>> {
-    let (given, layout) = (source.options, Layout::of(source, source.options)?);
+    let (given, layout) = (source.options, TextLayout::of(source, source.options)?);
     let Some(quote) = layout.dialect.quote else {
         return Survey::with_layout(source, layout, watch);
     };

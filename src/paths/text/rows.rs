@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use memchr::memmem;
 
-use super::kinds::{Kinds, Seen, TEXT, kind_of};
-use super::layout::Layout;
+use super::kinds::{Kinds, SeenKinds, TEXT, kind_of};
+use super::layout::TextLayout;
 use super::records::{Cell, Dialect, Records};
-use super::source::Block;
+use super::source::TextBlock;
 use super::usual::pass_usual_rows;
 
 /// This many rows are examined in full at a block's start, and wherever [`pass_usual_rows`] passed
@@ -16,12 +16,12 @@ const ROWS_IN_FULL: u64 = 32;
 
 /// A count of how often something was met, with the offset of the first row that had it.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct Occurrences {
     pub count: u64,
     pub first: u64,
 }
 
-impl Tally {
+impl Occurrences {
     #[inline(always)]
     fn add(&mut self, later: Self) {
         if self.count == 0 {
@@ -33,19 +33,19 @@ impl Tally {
 
 /// A summary of one column's values.
 #[derive(Clone, Debug, Default)]
-pub struct Column {
-    pub seen: Seen,
-    pub padded: Tally,
+pub struct ColumnSummary {
+    pub seen: SeenKinds,
+    pub padded: Occurrences,
     pub has_unpadded_value: bool,
 }
 
-impl Column {
+impl ColumnSummary {
     /// Past its first rows, a column of text needs no more examples.
     #[inline(always)]
     fn add(&mut self, cell: &Cell, offset: u64, has_decimal_commas: bool, is_early: bool) {
         let text = cell.core();
         if cell.is_padded() {
-            self.padded.add(Tally { count: 1, first: offset });
+            self.padded.add(Occurrences { count: 1, first: offset });
         } else {
             self.has_unpadded_value |= !text.is_empty();
         }
@@ -89,12 +89,12 @@ pub struct Misfit {
 
 /// A summary of some rows of a delimited file.
 #[derive(Clone, Debug, Default)]
-pub struct Rows {
-    pub columns: Vec<Column>,
+pub struct RowSummary {
+    pub columns: Vec<ColumnSummary>,
     /// The number of rows that have a value.
     pub count: u64,
     /// Rows of separators alone, or the blank lines of a file with one column.
-    pub empty: Tally,
+    pub empty: Occurrences,
     /// How many of those come after the last value.
     pub empty_at_end: u64,
     /// Where the last row with a value ends.
@@ -138,13 +138,17 @@ fn is_made_of_rows(record: &[u8], dialect: Dialect, width: usize) -> bool {
     dialect.separator == b'\t' || are_numbers.contains(&true)
 }
 
-impl Rows {
-    pub fn none(layout: &Layout) -> Self {
-        Self { columns: vec![Column::default(); layout.names.len()], ..Self::default() }
+impl RowSummary {
+    pub fn none(layout: &TextLayout) -> Self {
+        Self { columns: vec![ColumnSummary::default(); layout.names.len()], ..Self::default() }
     }
 
     /// Surveys the whole rows of one block.
-    pub fn of(block: Block, records: &mut Records, layout: &Layout) -> Result<Self, Misfit> {
+    pub fn of(
+        block: TextBlock,
+        records: &mut Records,
+        layout: &TextLayout,
+    ) -> Result<Self, Misfit> {
         let (text, dialect, width) = (block.text.as_bytes(), layout.dialect, layout.names.len());
         let has_decimal_commas = dialect.separator == b';';
         let named = layout.names.iter().rposition(|name| !name.is_empty()).map_or(0, |at| at + 1);
@@ -158,7 +162,7 @@ impl Rows {
                 // Arrow passes over an empty line too.
                 rows.is_irregular |= records.start < records.end;
                 if cells.len() > 1 || width == 1 {
-                    rows.empty.add(Tally { count: 1, first: offset });
+                    rows.empty.add(Occurrences { count: 1, first: offset });
                     rows.empty_at_end += 1;
                 }
                 continue;
@@ -178,7 +182,7 @@ impl Rows {
             (rows.count, rows.empty_at_end) = (rows.count + 1, 0);
             if rows.count >= in_full_until {
                 usual.clear();
-                usual.extend(rows.columns.iter().map(Column::usual_kinds));
+                usual.extend(rows.columns.iter().map(ColumnSummary::usual_kinds));
                 match pass_usual_rows(records, &usual) {
                     0 => in_full_until = rows.count + ROWS_IN_FULL,
                     passed => rows.count += passed,

@@ -28,7 +28,7 @@ fn explains_commas(lines: &[Line]) -> bool {
 }
 
 /// The first lines, as one separator cuts them.
-pub struct Reading {
+pub struct SeparatorTrial {
     pub dialect: Dialect,
     pub lines: Vec<Line>,
     /// The index of the table's first line.
@@ -39,7 +39,7 @@ pub struct Reading {
     pub rival: Option<u8>,
 }
 
-impl Reading {
+impl SeparatorTrial {
     fn new(head: &[u8], is_whole: bool, separator: u8, options: &ReadOptions) -> Self {
         let (quote, escape) = (options.quote.unwrap_or(Some(b'"')), options.escape.flatten());
         let quote = quote.filter(|quote| *quote != separator);

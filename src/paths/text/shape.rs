@@ -9,7 +9,8 @@ use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visi
 use serde_json::value::RawValue;
 
 use super::kinds::{
-    BOOLEAN, FLOAT, INEXACT, INTEGER, Kinds, MISSING, NO_WEIGHT, Seen, TEXT, exactness, is_missing,
+    BOOLEAN, FLOAT, INEXACT, INTEGER, Kinds, MISSING, NO_WEIGHT, SeenKinds, TEXT, exactness,
+    is_missing,
 };
 
 /// More keys than this are data, such as ids, and each would cost a column in every batch.
@@ -17,11 +18,11 @@ const MAX_KEYS: usize = 20_000;
 
 /// A summary of all the JSON values at one position in the records, from which their type follows.
 #[derive(Clone, Debug, Default)]
-pub struct Shape {
+pub struct JsonShape {
     /// The kinds of the values that are neither objects nor arrays.
-    pub seen: Seen,
+    pub seen: SeenKinds,
     object: Option<Object>,
-    items: Option<Box<Shape>>,
+    items: Option<Box<JsonShape>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -35,14 +36,14 @@ struct Member {
     name: String,
     /// The file and the offset of the first record that has it.
     first: (usize, u64),
-    shape: Shape,
+    shape: JsonShape,
 }
 
 impl Object {
     fn index_of(&mut self, name: &str, first: (usize, u64)) -> usize {
         self.by_name.get(name).copied().unwrap_or_else(|| {
             self.by_name.insert(name.into(), self.members.len());
-            self.members.push(Member { name: name.into(), first, shape: Shape::default() });
+            self.members.push(Member { name: name.into(), first, shape: JsonShape::default() });
             self.members.len() - 1
         })
     }
@@ -59,7 +60,7 @@ pub fn too_many_keys() -> String {
     format!("an object has over {MAX_KEYS} different keys, and each would be a column")
 }
 
-impl Shape {
+impl JsonShape {
     /// Adds what comes later, in the file with the index `file`. False if there are too many keys.
     pub fn merge(&mut self, later: &Self, file: usize) -> bool {
         self.seen.merge(&later.seen, file);
@@ -188,14 +189,14 @@ impl Shape {
 }
 
 /// A serde visitor that adds one value of the record at `offset` to a shape, and builds nothing.
-pub struct Adding<'a> {
-    pub shape: &'a mut Shape,
+pub struct ShapeVisitor<'a> {
+    pub shape: &'a mut JsonShape,
     pub offset: u64,
     /// Set when a float is met that may have been written as an integer.
     pub has_huge_float: &'a Cell<bool>,
 }
 
-impl Adding<'_> {
+impl ShapeVisitor<'_> {
     fn scalar<E>(self, kind: Kinds, value: impl ToString) -> Result<(), E> {
         if self.shape.seen.kinds & kind != kind {
             self.shape.seen.add(kind, value.to_string().as_bytes(), self.offset);
@@ -204,7 +205,7 @@ impl Adding<'_> {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Adding<'_> {
+impl<'de> DeserializeSeed<'de> for ShapeVisitor<'_> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
@@ -212,7 +213,7 @@ impl<'de> DeserializeSeed<'de> for Adding<'_> {
     }
 }
 
-impl<'de> Visitor<'de> for Adding<'_> {
+impl<'de> Visitor<'de> for ShapeVisitor<'_> {
     type Value = ();
 
     fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
@@ -251,7 +252,7 @@ impl<'de> Visitor<'de> for Adding<'_> {
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
         let Self { shape, offset, has_huge_float } = self;
         let shape = shape.items.get_or_insert_default();
-        while items.next_element_seed(Adding { shape, offset, has_huge_float })?.is_some() {}
+        while items.next_element_seed(ShapeVisitor { shape, offset, has_huge_float })?.is_some() {}
         Ok(())
     }
 
@@ -259,12 +260,12 @@ impl<'de> Visitor<'de> for Adding<'_> {
         let Self { shape, offset, has_huge_float } = self;
         let object = shape.object.get_or_insert_default();
         let mut expected = 0;
-        while let Some(index) = members.next_key_seed(Key { object, expected, offset })? {
+        while let Some(index) = members.next_key_seed(KeyFinder { object, expected, offset })? {
             if index >= MAX_KEYS {
                 return Err(Error::custom(too_many_keys()));
             }
             let shape = &mut object.members[index].shape;
-            members.next_value_seed(Adding { shape, offset, has_huge_float })?;
+            members.next_value_seed(ShapeVisitor { shape, offset, has_huge_float })?;
             expected = index + 1;
         }
         Ok(())
@@ -273,13 +274,13 @@ impl<'de> Visitor<'de> for Adding<'_> {
 
 /// A serde visitor that finds a key's index. Most records list their keys in one order, which
 /// spares a hash.
-struct Key<'a> {
+struct KeyFinder<'a> {
     object: &'a mut Object,
     expected: usize,
     offset: u64,
 }
 
-impl<'de> DeserializeSeed<'de> for Key<'_> {
+impl<'de> DeserializeSeed<'de> for KeyFinder<'_> {
     type Value = usize;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<usize, D::Error> {
@@ -287,7 +288,7 @@ impl<'de> DeserializeSeed<'de> for Key<'_> {
     }
 }
 
-impl Visitor<'_> for Key<'_> {
+impl Visitor<'_> for KeyFinder<'_> {
     type Value = usize;
 
     fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {

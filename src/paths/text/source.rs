@@ -31,7 +31,7 @@ pub struct Flaw(pub u64, pub String);
 
 /// A block of text that ends with a whole line, unless it is the last block.
 #[derive(Clone, Copy)]
-pub struct Block<'a> {
+pub struct TextBlock<'a> {
     pub text: &'a str,
     pub offset: u64,
     pub is_last: bool,
@@ -308,7 +308,7 @@ impl Source {
         &self,
         mut text: impl Read + Send,
         mut offset: u64,
-        read: impl Fn(Block) -> Result<(T, usize), Flaw> + Sync,
+        read: impl Fn(TextBlock) -> Result<(T, usize), Flaw> + Sync,
         mut take: impl FnMut(T) -> Result<()>,
     ) -> Result<()> {
         let wave = BLOCK_BYTES * BLOCKS_PER_THREAD * rayon::current_num_threads();
@@ -329,7 +329,7 @@ impl Source {
             let read_range = |from: usize, to: usize| {
                 let (bytes, offset) = (&bytes[from..to], offset + from as u64);
                 let text = self.check_text(bytes, bytes.len(), offset)?;
-                read(Block { text, offset, is_last: has_ended && to == end })
+                read(TextBlock { text, offset, is_last: has_ended && to == end })
             };
             let tail = bytes.len() - end;
             next.resize(next.len().max(tail), 0);

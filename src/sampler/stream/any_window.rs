@@ -11,8 +11,8 @@ use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 use rayon::prelude::*;
 
-use super::words::{Reader, Writer, require};
-use super::{Held, StreamAlgorithm};
+use super::words::{WordReader, WordWriter, require};
+use super::{HeldRow, StreamAlgorithm};
 use crate::sampler::places::draw_places;
 use crate::sampler::random::{Generator, derive, generator};
 use crate::sampler::skip::Skip;
@@ -26,7 +26,7 @@ enum Track<'a> {
     /// Ages of the new minibatch.
     Arriving(std::ops::Range<u64>),
     /// Rows held before it.
-    Ageing(&'a [Held]),
+    Ageing(&'a [HeldRow]),
 }
 
 /// A sampler whose size and window of rows are chosen at query time.
@@ -37,7 +37,7 @@ pub struct AnyWindow {
     seed: u64,
     seen: u64,
     /// Newest first.
-    rows: Vec<Held>,
+    rows: Vec<HeldRow>,
     /// For each row, the next newer row in its slot.
     newer: Vec<u32>,
     /// Entry `bin * size + slot` is the slot's oldest row of age at most `size << bin`.
@@ -72,11 +72,16 @@ impl AnyWindow {
     }
 
     /// The track's rows that are held, each with a slot.
-    fn run(&self, track: &Track, arrived: u64, mut generator: Generator) -> (Vec<Held>, Vec<u32>) {
+    fn run(
+        &self,
+        track: &Track,
+        arrived: u64,
+        mut generator: Generator,
+    ) -> (Vec<HeldRow>, Vec<u32>) {
         let size = self.size as u64;
-        let held: Vec<Held> = match track {
+        let held: Vec<HeldRow> = match track {
             Track::Arriving(ages) if ages.start <= size => {
-                ages.clone().map(|age| Held::new(self.seen - age)).collect()
+                ages.clone().map(|age| HeldRow::new(self.seen - age)).collect()
             }
             // Skip at the rate of the track's first age, and thin each hit down to its own.
             Track::Arriving(ages) => {
@@ -87,10 +92,10 @@ impl AnyWindow {
                     .into_iter()
                     .map(|hit| ages.start + hit)
                     .filter(|age| generator.random_range(0..*age) < ages.start);
-                ages.map(|age| Held::new(self.seen - age)).collect()
+                ages.map(|age| HeldRow::new(self.seen - age)).collect()
             }
             Track::Ageing(rows) => {
-                let survives = |row: &Held| {
+                let survives = |row: &HeldRow| {
                     let age = self.seen - row.index;
                     generator.random_range(0..age) < (age - arrived).max(size)
                 };
@@ -122,7 +127,12 @@ impl AnyWindow {
     }
 
     /// `size` of the last `window` rows, in O(size) expected time. Neither is over its limit.
-    pub fn sample_recent(&self, size: usize, window: u64, generator: &mut Generator) -> Vec<Held> {
+    pub fn sample_recent(
+        &self,
+        size: usize,
+        window: u64,
+        generator: &mut Generator,
+    ) -> Vec<HeldRow> {
         let window = window.min(self.seen);
         if window <= self.size as u64 {
             let mut ages = draw_places(window, size, false, generator.next_u64());
@@ -157,11 +167,11 @@ impl StreamAlgorithm for AnyWindow {
             false => tracks.par_iter().enumerate().map(run).unzip(),
         };
         self.rows.clear();
-        rows.iter().for_each(|track: &Vec<Held>| self.rows.extend_from_slice(track));
+        rows.iter().for_each(|track: &Vec<HeldRow>| self.rows.extend_from_slice(track));
         self.link(slots.concat().into_iter(), &mut generator(derive(key, 0)));
     }
 
-    fn sample(&self, generator: &mut Generator) -> Vec<Held> {
+    fn sample(&self, generator: &mut Generator) -> Vec<HeldRow> {
         self.sample_recent(self.size, self.widest, generator)
     }
 
@@ -169,13 +179,13 @@ impl StreamAlgorithm for AnyWindow {
         self.rows.len()
     }
 
-    fn save(&self, to: &mut Writer) {
+    fn save(&self, to: &mut WordWriter) {
         to.words([self.seed, self.rows.len() as u64, self.oldest.len() as u64]);
         self.rows.iter().for_each(|row| to.held(*row));
         to.words(self.newer.iter().chain(&self.oldest).map(|position| u64::from(*position)));
     }
 
-    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+    fn load(&mut self, from: &mut WordReader, seen: u64) -> Option<()> {
         (self.seed, self.seen) = (from.word()?, seen);
         let (held, oldest, size) = (from.word()?, from.word()?, self.size as u64);
         self.rows = (0..held)
@@ -194,11 +204,11 @@ impl StreamAlgorithm for AnyWindow {
         Some(())
     }
 
-    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         self.rows.iter_mut().for_each(visit);
     }
 
-    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         self.rows.iter_mut().take_while(|row| row.is_new()).for_each(visit);
     }
 }

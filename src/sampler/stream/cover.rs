@@ -6,14 +6,14 @@
 
 use rand::{Rng, RngExt};
 
-use super::Held;
-use super::words::{Reader, Writer, require};
+use super::HeldRow;
+use super::words::{WordReader, WordWriter, require};
 use crate::sampler::random::{Generator, generator};
 
 /// A held row with its time.
 #[derive(Clone, Copy, Debug)]
 pub struct Timed {
-    pub row: Held,
+    pub row: HeldRow,
     pub time: i64,
 }
 
@@ -52,7 +52,7 @@ impl Cover {
         self.buckets.len()
     }
 
-    pub fn picks(&mut self) -> impl Iterator<Item = &mut Held> {
+    pub fn picks(&mut self) -> impl Iterator<Item = &mut HeldRow> {
         self.buckets.iter_mut().map(|bucket| &mut bucket.pick.row)
     }
 
@@ -106,7 +106,7 @@ impl Cover {
         self.buckets.drain(..expired - usize::from(self.first_is_straddling));
     }
 
-    pub fn save(&self, to: &mut Writer) {
+    pub fn save(&self, to: &mut WordWriter) {
         to.generator(&self.generator);
         to.words([self.buckets.len() as u64]);
         for Bucket { start, first_time, pick, probe } in &self.buckets {
@@ -116,7 +116,7 @@ impl Cover {
     }
 
     /// A cover of the rows before `end`, in a window whose first time is `oldest`.
-    pub fn load(from: &mut Reader, end: u64, oldest: i64) -> Option<Self> {
+    pub fn load(from: &mut WordReader, end: u64, oldest: i64) -> Option<Self> {
         let (generator, count) = (from.generator()?, from.word()?);
         let bucket = |_| {
             let [start, first_time, time, probe, probe_time] = from.words()?;
@@ -144,7 +144,7 @@ impl Cover {
         Some(Self { buckets, first_is_straddling, end, generator })
     }
 
-    pub fn draw(&self, oldest: i64, generator: &mut Generator) -> Option<Held> {
+    pub fn sample_one(&self, oldest: i64, generator: &mut Generator) -> Option<HeldRow> {
         let whole = &self.buckets[usize::from(self.first_is_straddling)..];
         let boundary = whole.first()?.start;
         let index = generator.random_range(boundary..self.end);

@@ -7,9 +7,9 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand_distr::Distribution;
 use rand_distr::weighted::WeightedIndex;
 
-use super::whole::Whole;
-use super::words::{Reader, Writer};
-use super::{Held, StreamAlgorithm};
+use super::whole::WholeStream;
+use super::words::{WordReader, WordWriter};
+use super::{HeldRow, StreamAlgorithm};
 use crate::sampler::random::{Generator, derive};
 
 /// A sampler of the last `window` rows of a stream.
@@ -20,18 +20,18 @@ pub struct LastRows {
     with_replacement: bool,
     seed: u64,
     seen: u64,
-    full: Option<Whole>,
-    filling: Whole,
+    full: Option<WholeStream>,
+    filling: WholeStream,
 }
 
 impl LastRows {
     pub fn new(size: usize, window: u64, with_replacement: bool, seed: u64) -> Self {
-        let filling = Whole::new(size, with_replacement, 0, derive(seed, 0));
+        let filling = WholeStream::new(size, with_replacement, 0, derive(seed, 0));
         Self { size, window, with_replacement, seed, seen: 0, full: None, filling }
     }
 
-    fn bucket(&self, number: u64) -> Whole {
-        Whole::new(
+    fn bucket(&self, number: u64) -> WholeStream {
+        WholeStream::new(
             self.size,
             self.with_replacement,
             number * self.window,
@@ -43,18 +43,18 @@ impl LastRows {
         self.seen.min(self.window)
     }
 
-    fn is_active(&self, row: &Held) -> bool {
+    fn is_active(&self, row: &HeldRow) -> bool {
         self.seen - row.index <= self.window
     }
 
     /// The row that one of the independent copies of a sample with replacement holds.
-    pub fn draw(&self, copy: usize) -> Option<Held> {
+    pub fn sample_one(&self, copy: usize) -> Option<HeldRow> {
         let old =
             self.full.as_ref().map(|full| full.rows()[copy]).filter(|row| self.is_active(row));
         old.or_else(|| self.filling.rows().get(copy).copied())
     }
 
-    fn buckets(&mut self) -> impl Iterator<Item = &mut Whole> {
+    fn buckets(&mut self) -> impl Iterator<Item = &mut WholeStream> {
         self.full.iter_mut().chain([&mut self.filling])
     }
 }
@@ -77,12 +77,12 @@ impl StreamAlgorithm for LastRows {
         self.seen = end;
     }
 
-    fn sample(&self, generator: &mut Generator) -> Vec<Held> {
+    fn sample(&self, generator: &mut Generator) -> Vec<HeldRow> {
         if self.with_replacement {
-            return (0..self.size).filter_map(|copy| self.draw(copy)).collect();
+            return (0..self.size).filter_map(|copy| self.sample_one(copy)).collect();
         }
         let Some(full) = &self.full else { return self.filling.sample(generator) };
-        let mut sample: Vec<Held> =
+        let mut sample: Vec<HeldRow> =
             full.rows().iter().copied().filter(|row| self.is_active(row)).collect();
         sample.extend(self.filling.rows().sample(generator, full.rows().len() - sample.len()));
         sample.shuffle(generator);
@@ -90,15 +90,15 @@ impl StreamAlgorithm for LastRows {
     }
 
     fn held(&self) -> usize {
-        self.filling.held() + self.full.as_ref().map_or(0, Whole::held)
+        self.filling.held() + self.full.as_ref().map_or(0, WholeStream::held)
     }
 
-    fn save(&self, to: &mut Writer) {
+    fn save(&self, to: &mut WordWriter) {
         to.words([self.seed]);
         self.full.iter().chain([&self.filling]).for_each(|bucket| bucket.save(to));
     }
 
-    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+    fn load(&mut self, from: &mut WordReader, seen: u64) -> Option<()> {
         (self.seed, self.seen) = (from.word()?, seen);
         let (current, window) = (seen / self.window, self.window);
         (self.full, self.filling) =
@@ -107,11 +107,11 @@ impl StreamAlgorithm for LastRows {
         self.filling.load(from, seen % window)
     }
 
-    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         self.buckets().for_each(|bucket| bucket.for_each_held(visit));
     }
 
-    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         self.buckets().for_each(|bucket| bucket.for_each_new(visit));
     }
 }
@@ -129,9 +129,9 @@ impl StreamAlgorithm for Steps {
         self.windows.iter_mut().for_each(|window| window.push(rows, &[]));
     }
 
-    fn sample(&self, generator: &mut Generator) -> Vec<Held> {
+    fn sample(&self, generator: &mut Generator) -> Vec<HeldRow> {
         (0..self.windows[0].size)
-            .filter_map(|copy| self.windows[self.shares.sample(generator)].draw(copy))
+            .filter_map(|copy| self.windows[self.shares.sample(generator)].sample_one(copy))
             .collect()
     }
 
@@ -139,19 +139,19 @@ impl StreamAlgorithm for Steps {
         self.windows.iter().map(LastRows::held).sum()
     }
 
-    fn save(&self, to: &mut Writer) {
+    fn save(&self, to: &mut WordWriter) {
         self.windows.iter().for_each(|window| window.save(to));
     }
 
-    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+    fn load(&mut self, from: &mut WordReader, seen: u64) -> Option<()> {
         self.windows.iter_mut().try_for_each(|window| window.load(from, seen))
     }
 
-    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         self.windows.iter_mut().for_each(|window| window.for_each_held(visit));
     }
 
-    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         self.windows.iter_mut().for_each(|window| window.for_each_new(visit));
     }
 }

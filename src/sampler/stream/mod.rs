@@ -4,7 +4,7 @@
 
 use std::fmt::Debug;
 
-use self::words::{Reader, Writer};
+use self::words::{WordReader, WordWriter};
 use super::random::Generator;
 
 pub(crate) mod any_window;
@@ -15,7 +15,7 @@ pub(crate) mod time_window;
 pub(crate) mod whole;
 pub(crate) mod words;
 
-pub use words::Held;
+pub use words::HeldRow;
 
 /// A sampler of an ordered stream, which deals in row numbers and leaves the rows' data to its
 /// caller.
@@ -24,22 +24,22 @@ pub trait StreamAlgorithm: Debug + Send + Sync {
     fn push(&mut self, rows: u64, times: &[i64]);
 
     /// The current sample. Its order is random.
-    fn sample(&self, generator: &mut Generator) -> Vec<Held>;
+    fn sample(&self, generator: &mut Generator) -> Vec<HeldRow>;
 
     /// How many rows [`Self::for_each_held`] visits.
     fn held(&self) -> usize;
 
-    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held));
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut HeldRow));
 
     /// Writes all that its options and its count of rows do not already say.
-    fn save(&self, to: &mut Writer);
+    fn save(&self, to: &mut WordWriter);
 
     /// Restores a new sampler to what it was after `seen` rows. `None` if no stream could have led
     /// to these words.
-    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()>;
+    fn load(&mut self, from: &mut WordReader, seen: u64) -> Option<()>;
 
     /// Visits the rows that have no slot yet, in the same order each time.
-    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         self.for_each_held(&mut |row| {
             if row.is_new() {
                 visit(row);

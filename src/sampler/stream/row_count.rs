@@ -7,7 +7,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::words::{Reader, Writer, require};
+use super::words::{WordReader, WordWriter, require};
 
 /// An approximate count of the rows in a time window.
 #[derive(Debug)]
@@ -64,12 +64,12 @@ impl RowCount {
         self.marks.first().map_or(0, |(row, _)| self.seen - row)..=self.seen - self.first_possible
     }
 
-    pub fn save(&self, to: &mut Writer) {
+    pub fn save(&self, to: &mut WordWriter) {
         to.words([self.first_possible, self.marks.len() as u64]);
         to.words(self.marks.iter().flat_map(|(row, time)| [*row, *time as u64]));
     }
 
-    pub fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+    pub fn load(&mut self, from: &mut WordReader, seen: u64) -> Option<()> {
         let [first_possible, count] = from.words().filter(|[first, _]| *first <= seen)?;
         let mark = |_| from.words().filter(|[row, _]| (first_possible..seen).contains(row));
         let marks = (0..count).map(mark).map(|mark| mark.map(|[row, time]| (row, time as i64)));

@@ -7,8 +7,8 @@ use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 use super::cover::{Cover, Timed};
-use super::words::{Reader, Writer};
-use super::{Held, StreamAlgorithm};
+use super::words::{WordReader, WordWriter};
+use super::{HeldRow, StreamAlgorithm};
 use crate::sampler::prune::window_start;
 use crate::sampler::random::{Generator, derive};
 
@@ -20,7 +20,7 @@ const COVERS_PER_TASK: usize = 512;
 /// With replacement, each cover gives one row of the sample. Without, cover `i` runs `i` rows
 /// behind the stream, and Floyd's rule turns the covers' rows into a set.
 #[derive(Debug)]
-pub struct TimeWindow {
+pub struct TimeWindowSampler {
     size: usize,
     width: i128,
     with_replacement: bool,
@@ -32,7 +32,7 @@ pub struct TimeWindow {
     recent: VecDeque<Timed>,
 }
 
-impl TimeWindow {
+impl TimeWindowSampler {
     pub fn new(size: usize, width: i128, with_replacement: bool, seed: u64) -> Self {
         Self {
             size,
@@ -61,8 +61,8 @@ impl TimeWindow {
     }
 
     /// The row that one of the independent copies of a sample with replacement holds.
-    pub fn draw(&self, copy: usize, generator: &mut Generator) -> Option<Held> {
-        self.covers.get(copy)?.draw(self.oldest(), generator)
+    pub fn sample_one(&self, copy: usize, generator: &mut Generator) -> Option<HeldRow> {
+        self.covers.get(copy)?.sample_one(self.oldest(), generator)
     }
 
     fn covers_needed(&self) -> usize {
@@ -80,7 +80,7 @@ impl TimeWindow {
     }
 }
 
-impl StreamAlgorithm for TimeWindow {
+impl StreamAlgorithm for TimeWindowSampler {
     fn push(&mut self, rows: u64, times: &[i64]) {
         let (start, end) = (self.seen, self.seen + rows);
         self.seen = end;
@@ -93,7 +93,7 @@ impl StreamAlgorithm for TimeWindow {
 
         let recent = &self.recent;
         let row = |index: u64| match index.checked_sub(start) {
-            Some(offset) => Timed { row: Held::new(index), time: times[offset as usize] },
+            Some(offset) => Timed { row: HeldRow::new(index), time: times[offset as usize] },
             None => recent[recent.len() - (start - index) as usize],
         };
         let advance = |(copy, cover): (usize, &mut Cover)| {
@@ -111,12 +111,12 @@ impl StreamAlgorithm for TimeWindow {
         self.recent.drain(..self.recent.len().saturating_sub(kept as usize));
     }
 
-    fn sample(&self, generator: &mut Generator) -> Vec<Held> {
+    fn sample(&self, generator: &mut Generator) -> Vec<HeldRow> {
         let oldest = self.oldest();
         let mut taken = HashSet::new();
         let mut sample = vec![];
         for (lag, cover) in self.covers.iter().enumerate().rev() {
-            let Some(mut pick) = cover.draw(oldest, generator) else { continue };
+            let Some(mut pick) = cover.sample_one(oldest, generator) else { continue };
             if !self.with_replacement && !taken.insert(pick.index) {
                 pick = self.recent[self.recent.len() - 1 - lag].row;
                 taken.insert(pick.index);
@@ -131,7 +131,7 @@ impl StreamAlgorithm for TimeWindow {
         self.recent.len() + self.covers.iter().map(Cover::len).sum::<usize>()
     }
 
-    fn save(&self, to: &mut Writer) {
+    fn save(&self, to: &mut WordWriter) {
         to.words([self.seed, self.now as u64]);
         self.covers.iter().for_each(|cover| cover.save(to));
         for Timed { row, time } in &self.recent {
@@ -140,7 +140,7 @@ impl StreamAlgorithm for TimeWindow {
         }
     }
 
-    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+    fn load(&mut self, from: &mut WordReader, seen: u64) -> Option<()> {
         (self.seed, self.now, self.seen) = (from.word()?, from.word()? as i64, seen);
         let (lag, oldest, count) =
             (u64::from(!self.with_replacement), self.oldest(), self.covers_needed() as u64);
@@ -153,7 +153,7 @@ impl StreamAlgorithm for TimeWindow {
         Some(())
     }
 
-    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         let recent = self.recent.iter_mut().map(|timed| &mut timed.row);
         self.covers.iter_mut().flat_map(Cover::picks).chain(recent).for_each(visit);
     }

@@ -7,8 +7,8 @@ use std::ops::Range;
 use rand::seq::{SliceRandom, index};
 use rand::{Rng, RngExt};
 
-use super::words::{Reader, Writer, require};
-use super::{Held, StreamAlgorithm};
+use super::words::{WordReader, WordWriter, require};
+use super::{HeldRow, StreamAlgorithm};
 use crate::sampler::priority::{exponential, nth_smallest_draw, unit};
 use crate::sampler::random::{Generator, generator};
 use crate::sampler::skip::Skip;
@@ -17,39 +17,39 @@ use crate::sampler::skip::Skip;
 /// the sample is cheaper than a skip for each.
 const SHARE_FOR_ONE_PASS: u64 = 16;
 /// The copies of a sample with replacement are scheduled in runs, which keeps the heap small.
-const DRAWS_PER_RUN: usize = 32;
+const COPIES_PER_RUN: usize = 32;
 
 #[derive(Clone, Debug)]
 enum Schedule {
     /// Li's Algorithm L: the largest priority in the sample, and the next row to beat it.
     Reservoir { threshold: f64, next: u64 },
     /// The next row to replace each independent copy, and the earliest of those in each run.
-    Draws { next: Vec<u64>, runs: BinaryHeap<Reverse<(u64, usize)>> },
+    WithReplacement { next: Vec<u64>, runs: BinaryHeap<Reverse<(u64, usize)>> },
 }
 
 #[derive(Clone, Debug)]
-struct Sample {
+struct SampledRows {
     /// The stream's number for the first row.
     first: u64,
-    rows: Vec<Held>,
+    rows: Vec<HeldRow>,
     /// The indices of the `rows` that have no slot yet.
     entered: Vec<usize>,
 }
 
-impl Sample {
+impl SampledRows {
     #[inline]
-    fn put(&mut self, place: usize, row: u64) {
-        let row = Held::new(self.first + row);
-        if place == self.rows.len() {
+    fn put(&mut self, at: usize, row: u64) {
+        let row = HeldRow::new(self.first + row);
+        if at == self.rows.len() {
             self.rows.push(row);
-        } else if std::mem::replace(&mut self.rows[place], row).is_new() {
+        } else if std::mem::replace(&mut self.rows[at], row).is_new() {
             return;
         }
-        self.entered.push(place);
+        self.entered.push(at);
     }
 
     /// Keeps each row with the chance that a sample of all `end` rows would, and fills up from `batch`.
-    fn redraw(&mut self, size: usize, batch: Range<u64>, generator: &mut Generator) {
+    fn resample(&mut self, size: usize, batch: Range<u64>, generator: &mut Generator) {
         // How many of the old rows stay is hypergeometric.
         let mut old_left = batch.start;
         for left in (batch.end - size as u64 + 1..=batch.end).rev() {
@@ -66,10 +66,10 @@ impl Sample {
         self.rows.truncate(staying);
         let entering = distinct_below(batch.end - batch.start, size - staying, generator);
         self.rows.extend(
-            entering.into_iter().map(|offset| Held::new(self.first + batch.start + offset)),
+            entering.into_iter().map(|offset| HeldRow::new(self.first + batch.start + offset)),
         );
         self.entered.clear();
-        self.entered.extend((0..size).filter(|place| self.rows[*place].is_new()));
+        self.entered.extend((0..size).filter(|at| self.rows[*at].is_new()));
     }
 }
 
@@ -96,35 +96,35 @@ fn distinct_below(bound: u64, count: usize, generator: &mut Generator) -> Vec<u6
 
 /// A sampler of every row of a stream so far.
 #[derive(Clone, Debug)]
-pub struct Whole {
+pub struct WholeStream {
     size: usize,
     seen: u64,
-    sample: Sample,
+    sample: SampledRows,
     schedule: Schedule,
     generator: Generator,
 }
 
-impl Whole {
+impl WholeStream {
     pub fn new(size: usize, with_replacement: bool, first: u64, seed: u64) -> Self {
         let schedule = match with_replacement {
-            true => Schedule::Draws { next: vec![], runs: BinaryHeap::new() },
+            true => Schedule::WithReplacement { next: vec![], runs: BinaryHeap::new() },
             false => Schedule::Reservoir { threshold: 1.0, next: 0 },
         };
-        let sample = Sample { first, rows: vec![], entered: vec![] };
+        let sample = SampledRows { first, rows: vec![], entered: vec![] };
         Self { size, seen: 0, sample, schedule, generator: generator(seed) }
     }
 
-    pub fn rows(&self) -> &[Held] {
+    pub fn rows(&self) -> &[HeldRow] {
         &self.sample.rows
     }
 }
 
-impl StreamAlgorithm for Whole {
+impl StreamAlgorithm for WholeStream {
     fn push(&mut self, count: u64, _: &[i64]) {
         let (size, start, end) = (self.size, self.seen, self.seen + count);
         let Self { sample, generator, .. } = self;
         self.seen = end;
-        sample.entered.retain(|place| sample.rows[*place].is_new());
+        sample.entered.retain(|at| sample.rows[*at].is_new());
         match &mut self.schedule {
             _ if count == 0 => {}
             Schedule::Reservoir { .. } if end < size as u64 => {
@@ -133,7 +133,7 @@ impl StreamAlgorithm for Whole {
             Schedule::Reservoir { threshold, next }
                 if start < size as u64 || count >= start / SHARE_FOR_ONE_PASS =>
             {
-                sample.redraw(size, start..end, generator);
+                sample.resample(size, start..end, generator);
                 *threshold = nth_smallest_draw(size as u64, end, generator);
                 *next = end.saturating_add(Skip::new(*threshold).losses(generator.next_u64()));
             }
@@ -145,29 +145,29 @@ impl StreamAlgorithm for Whole {
                         .saturating_add(Skip::new(*threshold).losses(generator.next_u64()));
                 }
             }
-            Schedule::Draws { next, runs } => {
+            Schedule::WithReplacement { next, runs } => {
                 if start == 0 {
                     next.resize(size, 0);
-                    runs.extend((0..size).step_by(DRAWS_PER_RUN).map(|first| Reverse((0, first))));
+                    runs.extend((0..size).step_by(COPIES_PER_RUN).map(|first| Reverse((0, first))));
                 }
                 while let Some(mut run) = runs.peek_mut().filter(|run| run.0.0 < end) {
                     let Reverse((earliest, first)) = &mut *run;
-                    let draws = &mut next[*first..size.min(*first + DRAWS_PER_RUN)];
+                    let copies = &mut next[*first..size.min(*first + COPIES_PER_RUN)];
                     // A copy that a minibatch replaces at all is uniform over that minibatch. It
                     // then outlasts row `m` with chance `end / (m + 1)`.
                     for (offset, next) in
-                        draws.iter_mut().enumerate().filter(|(_, next)| **next < end)
+                        copies.iter_mut().enumerate().filter(|(_, next)| **next < end)
                     {
                         sample.put(*first + offset, generator.random_range(start..end));
                         *next = end.max((end as f64 / unit(generator.next_u64())) as u64);
                     }
-                    *earliest = draws.iter().copied().min().unwrap_or(u64::MAX);
+                    *earliest = copies.iter().copied().min().unwrap_or(u64::MAX);
                 }
             }
         }
     }
 
-    fn sample(&self, generator: &mut Generator) -> Vec<Held> {
+    fn sample(&self, generator: &mut Generator) -> Vec<HeldRow> {
         let mut sample = self.sample.rows.clone();
         sample.shuffle(generator);
         sample
@@ -177,16 +177,16 @@ impl StreamAlgorithm for Whole {
         self.sample.rows.len()
     }
 
-    fn save(&self, to: &mut Writer) {
+    fn save(&self, to: &mut WordWriter) {
         to.generator(&self.generator);
         self.sample.rows.iter().for_each(|row| to.held(*row));
         match &self.schedule {
             Schedule::Reservoir { threshold, next } => to.words([threshold.to_bits(), *next]),
-            Schedule::Draws { next, .. } => to.words(next.iter().copied()),
+            Schedule::WithReplacement { next, .. } => to.words(next.iter().copied()),
         }
     }
 
-    fn load(&mut self, from: &mut Reader, seen: u64) -> Option<()> {
+    fn load(&mut self, from: &mut WordReader, seen: u64) -> Option<()> {
         (self.generator, self.seen) = (from.generator()?, seen);
         let (first, size) = (self.sample.first, self.size as u64);
         let is_reservoir = matches!(self.schedule, Schedule::Reservoir { .. });
@@ -198,25 +198,25 @@ impl StreamAlgorithm for Whole {
                 (*threshold, *next) = (f64::from_bits(from.word()?), from.word()?);
                 require((0.0..=1.0).contains(threshold) && (seen < size || *next >= seen))
             }
-            Schedule::Draws { next, runs } => {
+            Schedule::WithReplacement { next, runs } => {
                 *next = (0..held)
                     .map(|_| from.word().filter(|next| *next >= seen))
                     .collect::<Option<_>>()?;
                 let earliest =
-                    next.chunks(DRAWS_PER_RUN).filter_map(|run| run.iter().copied().min());
-                runs.extend(earliest.zip((0..).step_by(DRAWS_PER_RUN)).map(Reverse));
+                    next.chunks(COPIES_PER_RUN).filter_map(|run| run.iter().copied().min());
+                runs.extend(earliest.zip((0..).step_by(COPIES_PER_RUN)).map(Reverse));
                 Some(())
             }
         }
     }
 
-    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut Held)) {
+    fn for_each_held(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
         self.sample.rows.iter_mut().for_each(visit);
     }
 
-    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut Held)) {
-        let Sample { rows, entered, .. } = &mut self.sample;
-        entered.retain(|place| rows[*place].is_new());
-        entered.iter().for_each(|place| visit(&mut rows[*place]));
+    fn for_each_new(&mut self, visit: &mut dyn FnMut(&mut HeldRow)) {
+        let SampledRows { rows, entered, .. } = &mut self.sample;
+        entered.retain(|at| rows[*at].is_new());
+        entered.iter().for_each(|at| visit(&mut rows[*at]));
     }
 }

@@ -11,12 +11,12 @@ const MAX_COUNT: u64 = 1 << 62;
 
 /// A row that a sampler holds: its number in the stream, and the caller's handle on its data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Held {
+pub struct HeldRow {
     pub index: u64,
     pub slot: u64,
 }
 
-impl Held {
+impl HeldRow {
     const NO_SLOT: u64 = u64::MAX;
 
     /// A row of the newest minibatch, whose data the caller has yet to keep.
@@ -35,12 +35,12 @@ pub fn require(condition: bool) -> Option<()> {
 
 /// A numbering of keys from 0, in the order in which they first come.
 #[derive(Default)]
-pub struct Numbering {
+pub struct KeyNumbering {
     pub keys: Vec<u64>,
     numbers: HashMap<u64, u64>,
 }
 
-impl Numbering {
+impl KeyNumbering {
     pub fn number(&mut self, key: u64) -> u64 {
         *self.numbers.entry(key).or_insert_with(|| {
             self.keys.push(key);
@@ -51,13 +51,13 @@ impl Numbering {
 
 /// A writer of a sampler's state as 64-bit words.
 #[derive(Default)]
-pub struct Writer {
+pub struct WordWriter {
     pub words: Vec<u64>,
     /// The words have these numbers in place of slots.
-    pub slots: Numbering,
+    pub slots: KeyNumbering,
 }
 
-impl Writer {
+impl WordWriter {
     pub fn words(&mut self, words: impl IntoIterator<Item = u64>) {
         self.words.extend(words);
     }
@@ -66,18 +66,18 @@ impl Writer {
         self.words(generator.0);
     }
 
-    pub fn held(&mut self, row: Held) {
+    pub fn held(&mut self, row: HeldRow) {
         self.words.extend([row.index, self.slots.number(row.slot)]);
     }
 }
 
-/// A reader of the words that a [`Writer`] wrote.
-pub struct Reader<'a> {
+/// A reader of the words that a [`WordWriter`] wrote.
+pub struct WordReader<'a> {
     words: &'a [u64],
     slots: &'a [u64],
 }
 
-impl<'a> Reader<'a> {
+impl<'a> WordReader<'a> {
     /// `slots` has the slot for each number. `read` must take every word.
     pub fn read_all(
         words: &'a [u64],
@@ -108,8 +108,8 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads a held row, whose number must be in `rows`.
-    pub fn held(&mut self, rows: Range<u64>) -> Option<Held> {
+    pub fn held(&mut self, rows: Range<u64>) -> Option<HeldRow> {
         let [index, number] = self.words().filter(|[index, _]| rows.contains(index))?;
-        Some(Held { index, slot: *self.slots.get(usize::try_from(number).ok()?)? })
+        Some(HeldRow { index, slot: *self.slots.get(usize::try_from(number).ok()?)? })
     }
 }

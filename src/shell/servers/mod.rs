@@ -8,14 +8,14 @@ use datafusion::common::Result;
 
 /// A subcommand that runs one of Ballista's servers.
 #[derive(Debug, clap::Subcommand)]
-pub enum Server {
+pub enum ServerCommand {
     /// Run a Ballista scheduler
     Scheduler(scheduler::Options),
     /// Run a Ballista executor
     Executor(executor::Options),
 }
 
-impl Server {
+impl ServerCommand {
     pub async fn run(self) -> Result<()> {
         match self {
             Self::Scheduler(options) => options.run().await,

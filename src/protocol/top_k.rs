@@ -87,7 +87,7 @@ pub fn decode_rows(bytes: &[u8], value_type: DataType) -> Result<(Vec<Rank>, Arr
 
 /// The `keep` rows with the smallest ranks so far, with their values.
 #[derive(Debug)]
-pub struct Ranked {
+pub struct TopK {
     keep: usize,
     slots: BTreeMap<Rank, u64>,
     store: ValueStore,
@@ -95,7 +95,7 @@ pub struct Ranked {
     entering: Vec<(Rank, u32)>,
 }
 
-impl Ranked {
+impl TopK {
     pub fn new(keep: usize, value_type: &DataType) -> Self {
         Self { keep, slots: BTreeMap::new(), store: ValueStore::new(value_type), entering: vec![] }
     }

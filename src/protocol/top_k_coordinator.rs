@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use datafusion::common::Result;
 
-use super::levels::{Levels, level_of};
-use super::ranked::{Rank, Ranked, decode_rows, encode_rows};
+use super::levels::{LevelSets, level_of};
 use super::terms::Terms;
+use super::top_k::{Rank, TopK, decode_rows, encode_rows};
 use super::wire::{Report, Threshold};
 use crate::envelope::ipc::malformed;
 use crate::sampler::priority::times_weight;
@@ -14,26 +14,22 @@ use crate::sketch::spec::Kind;
 
 /// The coordinator's state in the distinct, uniform and weighted protocols.
 #[derive(Debug)]
-pub struct RankedCoordinator {
+pub struct TopKCoordinator {
     /// The top-k of all the rows that arrived, whether their levels withhold them or not.
-    pub sample: Ranked,
+    pub sample: TopK,
     /// Absent in the distinct protocol, whose threshold is exact and goes only to the site that wrote.
-    levels: Option<Levels>,
+    levels: Option<LevelSets>,
     /// With `row_id`, for each row of a site that is not past the sample: the incarnation that sent
     /// it last, and a map from its row numbers in that incarnation's stream to occurrences, counted
     /// from 0.
     occurrences: BTreeMap<Rank, (u64, HashMap<u64, u64>)>,
 }
 
-impl RankedCoordinator {
+impl TopKCoordinator {
     pub fn new(terms: &Terms) -> Self {
         let (kind, size) = (terms.spec.kind, terms.spec.size);
-        let levels = (!kind.is_distinct()).then(|| Levels::new(terms));
-        Self {
-            sample: Ranked::new(size, &terms.value_type()),
-            levels,
-            occurrences: BTreeMap::new(),
-        }
+        let levels = (!kind.is_distinct()).then(|| LevelSets::new(terms));
+        Self { sample: TopK::new(size, &terms.value_type()), levels, occurrences: BTreeMap::new() }
     }
 
     pub fn announces_to_all(&self) -> bool {
@@ -44,12 +40,13 @@ impl RankedCoordinator {
     /// any order then gives the same identities, and yet a row that one stream has twice is two
     /// rows, as in SQL.
     fn by_occurrence(&mut self, rank: Rank, incarnation: u64) -> Rank {
-        let (sender, places) = self.occurrences.entry(Rank { ordinal: 0, ..rank }).or_default();
+        let (sender, by_row_number) =
+            self.occurrences.entry(Rank { ordinal: 0, ..rank }).or_default();
         if std::mem::replace(sender, incarnation) != incarnation {
-            places.clear();
+            by_row_number.clear();
         }
-        let next = places.len() as u64;
-        Rank { ordinal: *places.entry(rank.ordinal).or_insert(next), ..rank }
+        let next = by_row_number.len() as u64;
+        Rank { ordinal: *by_row_number.entry(rank.ordinal).or_insert(next), ..rank }
     }
 
     /// Returns how many rows the report stands for. A bad report changes nothing.

@@ -17,12 +17,12 @@ struct Owing {
 /// One request for the sites' states, with the sites that have yet to answer it. It can be read
 /// without locking the coordinator.
 #[derive(Debug, Default)]
-pub struct Roll {
+pub struct Collection {
     number: u64,
     owing: Mutex<Owing>,
 }
 
-impl Roll {
+impl Collection {
     /// Whether waiting longer would change nothing.
     pub fn is_settled(&self) -> bool {
         let owing = self.owing.lock();
@@ -47,14 +47,14 @@ impl Roll {
 
 /// The latest collection, and the earlier ones that someone still waits for.
 #[derive(Debug, Default)]
-pub struct Rolls {
-    pub latest: Arc<Roll>,
-    earlier: Vec<Weak<Roll>>,
+pub struct Collections {
+    pub latest: Arc<Collection>,
+    earlier: Vec<Weak<Collection>>,
     /// Whether any has changed since this was last cleared.
     pub have_news: bool,
 }
 
-impl Rolls {
+impl Collections {
     pub fn number(&self) -> u64 {
         self.latest.number
     }
@@ -63,15 +63,16 @@ impl Rolls {
         let sites = sites.map(|(site, incarnation)| (site, (incarnation, true))).collect();
         let owing = Mutex::new(Owing { sites, failure: None });
         self.earlier.push(Arc::downgrade(&self.latest));
-        self.latest = Arc::new(Roll { number: self.number() + 1, owing });
-        self.earlier.retain(|roll| roll.strong_count() > 0);
+        self.latest = Arc::new(Collection { number: self.number() + 1, owing });
+        self.earlier.retain(|pending| pending.strong_count() > 0);
     }
 
     /// Changes the collections up to `newest` that `site` has yet to answer.
     fn change(&mut self, site: &str, newest: u64, change: impl Fn(&mut Owing)) {
-        let rolls = self.earlier.iter().filter_map(Weak::upgrade).chain([Arc::clone(&self.latest)]);
-        for roll in rolls.filter(|roll| roll.number <= newest) {
-            let mut owing = roll.owing.lock();
+        let collections =
+            self.earlier.iter().filter_map(Weak::upgrade).chain([Arc::clone(&self.latest)]);
+        for pending in collections.filter(|pending| pending.number <= newest) {
+            let mut owing = pending.owing.lock();
             if owing.sites.contains_key(site) {
                 change(&mut owing);
                 self.have_news = true;

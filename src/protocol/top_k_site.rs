@@ -9,42 +9,42 @@ use datafusion::common::Result;
 use hashbrown::HashSet;
 
 use super::levels::{level_of, widest_saturated};
-use super::ranked::{MESSAGE_ROWS, Rank, Ranked, encode_some};
 use super::terms::{Goal, Terms};
+use super::top_k::{MESSAGE_ROWS, Rank, TopK, encode_some};
 use super::wire::{Report, Threshold};
 use crate::sampler::masks;
 use crate::sampler::priority::{exponential, times_weight, weighted_key};
 use crate::sampler::prune::Entry;
 use crate::sampler::random::derive;
 use crate::sketch::candidate::Candidate;
-use crate::sketch::format::{Header, Tally, write_sample_states};
+use crate::sketch::format::{Header, PopulationTally, write_sample_states};
 use crate::sketch::items::Items;
 use crate::sketch::reservoirs::tie_hashes;
 use crate::sketch::rows::{Rows, for_each_live};
 
 /// A site's state in the distinct, uniform and weighted protocols.
 #[derive(Debug)]
-pub struct RankedSite {
+pub struct TopKSite {
     terms: Arc<Terms>,
     site: u64,
     /// The site's own sample, and the one row more that a stored state needs.
-    own: Ranked,
+    own: TopK,
     /// Keys offered lately, so that a repeated value costs one table lookup.
     offered: HashSet<u64>,
-    tally: Tally,
+    tally: PopulationTally,
     unsent: BTreeSet<Rank>,
     early: BTreeMap<i32, u64>,
 }
 
-impl RankedSite {
+impl TopKSite {
     pub fn new(terms: Arc<Terms>, site: u64) -> Self {
-        let own = Ranked::new(terms.spec.size + 1, &terms.value_type());
+        let own = TopK::new(terms.spec.size + 1, &terms.value_type());
         Self {
             terms,
             site,
             own,
             offered: HashSet::new(),
-            tally: Tally::default(),
+            tally: PopulationTally::default(),
             unsent: BTreeSet::new(),
             early: BTreeMap::new(),
         }
