@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt64Array, make_array};
 use arrow::compute::{cast, filter, is_not_null, take};
-use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
 use arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
+use datafusion_sampling::paths::map_child_fields;
 
 use crate::batches::batch_of;
 
@@ -143,17 +144,7 @@ pub fn has_categories(field: &Field, is_from_pandas: bool) -> bool {
 
 /// `field` with no dictionary in it marked as ordered.
 fn unordered(field: &FieldRef) -> FieldRef {
-    use DataType::*;
-    let data_type = match field.data_type() {
-        List(item) => List(unordered(item)),
-        LargeList(item) => LargeList(unordered(item)),
-        ListView(item) => ListView(unordered(item)),
-        LargeListView(item) => LargeListView(unordered(item)),
-        FixedSizeList(item, width) => FixedSizeList(unordered(item), *width),
-        Map(entries, is_sorted) => Map(unordered(entries), *is_sorted),
-        Struct(fields) => Struct(fields.iter().map(unordered).collect()),
-        other => other.clone(),
-    };
+    let data_type = map_child_fields(field.data_type(), unordered);
     Arc::new(Field::clone(field).with_data_type(data_type).with_dict_is_ordered(false))
 }
 

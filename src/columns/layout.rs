@@ -33,6 +33,24 @@ pub fn plain_type(data_type: &DataType) -> DataType {
     }
 }
 
+/// The type with `change` applied to the item of a list, the entries of a map, or each field of a
+/// struct. Any other type is returned as it is, a union and a run-end encoded type too.
+///
+/// This goes one level down. To reach every level, `change` calls it again.
+pub fn map_child_fields(data_type: &DataType, change: impl Fn(&FieldRef) -> FieldRef) -> DataType {
+    use DataType::*;
+    match data_type {
+        List(item) => List(change(item)),
+        LargeList(item) => LargeList(change(item)),
+        ListView(item) => ListView(change(item)),
+        LargeListView(item) => LargeListView(change(item)),
+        FixedSizeList(item, width) => FixedSizeList(change(item), *width),
+        Map(entries, is_sorted) => Map(change(entries), *is_sorted),
+        Struct(fields) => Struct(fields.iter().map(change).collect()),
+        other => other.clone(),
+    }
+}
+
 /// The type of a dictionary's or a run's values, or else the type itself.
 pub fn decoded_type(data_type: &DataType) -> &DataType {
     match data_type {

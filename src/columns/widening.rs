@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 
-use super::layout::decoded_type;
+use super::layout::{decoded_type, map_child_fields};
 
 const MOST_DECIMAL128_DIGITS: i16 = 38;
 const MOST_DECIMAL256_DIGITS: i16 = 76;
@@ -175,11 +175,6 @@ fn with_wide_keys(data_type: &DataType) -> DataType {
         Dictionary(keys, values) if keys.primitive_width() < Some(4) => {
             Dictionary(Int32.into(), values.clone())
         }
-        List(item) => List(wide_field(item)),
-        LargeList(item) => LargeList(wide_field(item)),
-        FixedSizeList(item, width) => FixedSizeList(wide_field(item), *width),
-        Map(entries, is_sorted) => Map(wide_field(entries), *is_sorted),
-        Struct(fields) => Struct(fields.iter().map(wide_field).collect()),
-        other => other.clone(),
+        other => map_child_fields(other, wide_field),
     }
 }

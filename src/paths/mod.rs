@@ -53,6 +53,7 @@ use self::read_csv::ReadCsvPlanner;
 #[cfg(feature = "cli")]
 pub(crate) use self::scratch::remove_folder;
 pub use self::watch::Watch;
+pub use crate::columns::layout::map_child_fields;
 pub use crate::parquet::checked_scan::with_checked_scans;
 use crate::syntax::parse::parse;
 use crate::syntax::tokens::Tokens;

@@ -9,6 +9,8 @@ use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, cast, when};
 
+use crate::columns::layout::map_child_fields;
+
 fn writable_field(field: &FieldRef) -> FieldRef {
     Arc::new(field.as_ref().clone().with_data_type(writable_type(field.data_type())))
 }
@@ -20,12 +22,7 @@ fn writable_type(data_type: &DataType) -> DataType {
         Dictionary(keys, values) if **values == BinaryView => {
             Dictionary(keys.clone(), Binary.into())
         }
-        List(item) => List(writable_field(item)),
-        LargeList(item) => LargeList(writable_field(item)),
-        FixedSizeList(item, width) => FixedSizeList(writable_field(item), *width),
-        Map(entries, is_sorted) => Map(writable_field(entries), *is_sorted),
-        Struct(fields) => Struct(fields.iter().map(writable_field).collect()),
-        other => other.clone(),
+        other => map_child_fields(other, writable_field),
     }
 }
 
