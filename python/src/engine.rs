@@ -304,6 +304,8 @@ impl Engine {
         self.watched(warn, async move |session, query| {
             let write = async {
                 let (_, plan) = session.start(&sql, &query, for_parquet).await?;
+                // `for_parquet` cannot unmark an ordered dictionary inside a nested column. Arrow
+                // ignores that mark when it compares types, so a cast would change nothing.
                 let schema = with_pandas_metadata(&without_order(&plan.schema()), pandas_metadata);
                 let splitter = Splitter::new(&schema, names, keeps_column)?;
                 PartFiles { splitter, folders }.write(plan, session.ctx.task_ctx()).await
