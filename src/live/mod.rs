@@ -32,6 +32,8 @@ mod transport;
 
 pub use server::Server;
 pub use site_handle::SiteHandle;
-pub use transport::{ChannelConnector, ChannelListener, Connection, Connector, Listener, channel};
+pub use transport::{
+    Answers, ChannelConnector, ChannelListener, Connection, Connector, Listener, channel,
+};
 
 pub use crate::protocol::{Coordinator, Protocol, Site, Traffic};

@@ -64,7 +64,10 @@ pub trait Listener: Send + 'static {
     fn serve_answers(&mut self, _: Answers) {}
 }
 
-/// Reads a coordinator's current answer.
+/// A function that reads a coordinator's current answer.
+///
+/// A [`Server`](super::Server) hands one to its [`Listener`], so that the transport can serve the
+/// answer to readers.
 pub type Answers = Box<dyn Fn() -> BoxFuture<'static, Result<RecordBatch>> + Send + Sync>;
 
 /// The sites' end of [`channel`], which connects them to a [`ChannelListener`]. Clone it for each
