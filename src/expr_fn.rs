@@ -1,6 +1,25 @@
 //! A builder for each SQL function, for use with `DataFrame`s. `docs/functions.md` says what they do.
 //!
 //! Optional arguments are `Option`s, in the order that SQL takes them.
+//!
+//! ```
+//! # use std::sync::Arc;
+//! # use datafusion::arrow::array::{AsArray, Int64Array, RecordBatch};
+//! # use datafusion::prelude::{SessionContext, col, lit};
+//! use datafusion_sampling::expr_fn::uniform_sample;
+//! # #[tokio::main]
+//! # async fn main() -> datafusion::common::Result<()> {
+//! let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+//! let batch = RecordBatch::try_from_iter([("id", values as _)])?;
+//! let mut ctx = SessionContext::new();
+//! datafusion_sampling::register_all(&mut ctx)?;
+//!
+//! let call = uniform_sample(col("id"), lit(5), None, None);
+//! let result = ctx.read_batch(batch)?.aggregate(vec![], vec![call])?.collect().await?;
+//! assert_eq!(result[0].column(0).as_list::<i32>().value_length(0), 5);
+//! # Ok(())
+//! # }
+//! ```
 
 use datafusion::functions::core::expr_fn::get_field;
 use datafusion::logical_expr::{Expr, lit};

@@ -10,6 +10,25 @@ use super::sample::{Method, Sample};
 use crate::options::SamplingOptions;
 
 /// The size and the options of [`SampleDataFrame::sample_rows`]. They mean what they do in SQL.
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion::prelude::{SessionContext, col, lit};
+/// # use datafusion_sampling::{SampleDataFrame, SampleRows};
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+/// let batch = RecordBatch::try_from_iter([("id", values as _)])?;
+/// let mut ctx = SessionContext::new();
+/// datafusion_sampling::register_all(&mut ctx)?;
+///
+/// // Five even ids and five odd ones, the same at each run.
+/// let options = SampleRows::new(5).strata([col("id") % lit(2)]).seed(7);
+/// assert_eq!(ctx.read_batch(batch)?.sample_rows(options)?.count().await?, 10);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct SampleRows(Sample);
@@ -67,6 +86,25 @@ impl SampleRows {
 }
 
 /// The parts and the options of [`SampleDataFrame::split_rows`]. They mean what they do in SQL.
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion::prelude::{SessionContext, col, lit};
+/// # use datafusion_sampling::{SampleDataFrame, SplitRows};
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+/// let batch = RecordBatch::try_from_iter([("id", values as _)])?;
+/// let mut ctx = SessionContext::new();
+/// datafusion_sampling::register_all(&mut ctx)?;
+///
+/// let options = SplitRows::shares([("train", 0.8), ("test", 0.2)]).seed(7);
+/// let split = ctx.read_batch(batch)?.split_rows(options)?;
+/// assert_eq!(split.filter(col("split").eq(lit("test")))?.count().await?, 200);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct SplitRows(Sample);
@@ -121,6 +159,24 @@ mod private {
 
 /// An extension trait that samples whole rows of a [`DataFrame`]. The frame's session must have had
 /// [`register_all`](crate::register_all).
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion::prelude::SessionContext;
+/// use datafusion_sampling::{SampleDataFrame, SampleRows};
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+/// let batch = RecordBatch::try_from_iter([("id", values as _)])?;
+/// let mut ctx = SessionContext::new();
+/// datafusion_sampling::register_all(&mut ctx)?;
+///
+/// let sample = ctx.read_batch(batch)?.sample_rows(SampleRows::new(10))?;
+/// assert_eq!(sample.count().await?, 10);
+/// # Ok(())
+/// # }
+/// ```
 pub trait SampleDataFrame: private::Sealed {
     /// A random sample of the rows.
     ///
