@@ -132,6 +132,24 @@ pub fn is_time(data_type: &DataType) -> bool {
 }
 
 /// A window over one column of a stream: the rows with `time > now - width`.
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion_sampling::TimeWindow;
+/// # use datafusion_sampling::stream::{Scope, StreamSampler};
+/// # fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+/// let batch = RecordBatch::try_from_iter([("at", values as _)])?;
+/// let scope = Scope::time(TimeWindow::integer("at", 10));
+/// let mut sampler = StreamSampler::builder(batch.schema(), 50, scope).build()?;
+/// sampler.push(&batch)?;
+///
+/// // Only the times from 990 to 999 are in the window.
+/// assert_eq!(sampler.sample()?.num_rows(), 10);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct TimeWindow {
     column: String,

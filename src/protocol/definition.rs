@@ -27,6 +27,30 @@ pub(super) struct Accuracy {
 /// an equal one.
 ///
 /// It is checked when a [`Site`](super::Site) or a [`Coordinator`](super::Coordinator) is made.
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion_sampling::live::{Coordinator, Protocol, Site};
+/// # fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+/// let batch = RecordBatch::try_from_iter([("id", values as _)])?;
+/// let protocol = Protocol::uniform(batch.schema(), 5).row_id(["id"]).seed(7);
+/// let mut coordinator = Coordinator::new(&protocol)?;
+/// let mut site = Site::new(&protocol, "web-1")?;
+/// site.push(&batch)?;
+///
+/// // Carry the messages, as a transport would.
+/// while let Some(message) = site.poll()? {
+///     coordinator.receive(0, &message)?;
+///     if let Some(reply) = coordinator.poll(0) {
+///         site.receive(&reply)?;
+///     }
+/// }
+/// assert_eq!(coordinator.answer()?.num_rows(), 5);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Protocol {

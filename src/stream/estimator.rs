@@ -45,6 +45,26 @@ enum WindowSpec {
 
 /// A builder of a [`WindowEstimator`], made by [`WindowEstimator::builder`] or
 /// [`WindowEstimator::over_time`].
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion_sampling::stream::{Statistic, WindowEstimator};
+/// # fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values((0..1_000).map(|row| row % 10)));
+/// let batch = RecordBatch::try_from_iter([("page", values as _)])?;
+/// let squares = Statistic::frequency_moment("page", 2.0);
+/// let builder = WindowEstimator::builder(batch.schema(), squares, 100);
+/// let mut estimator = builder.copies(5_000).seed(7).build()?;
+/// estimator.push(&batch)?;
+///
+/// // The last 100 rows hold 10 pages, each 10 times.
+/// let estimate = estimator.estimate();
+/// assert_eq!(estimate.rows, 100);
+/// assert!((estimate.value - 1_000.0).abs() < 100.0);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct WindowEstimatorBuilder {

@@ -12,6 +12,23 @@ use crate::sampler::random::Generator;
 
 /// A statistic that a [`WindowEstimator`](super::WindowEstimator) can estimate. `docs/streams.md`
 /// gives the accuracy of each.
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion_sampling::stream::{Statistic, WindowEstimator};
+/// # fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values((0..800).map(|row| row % 8)));
+/// let batch = RecordBatch::try_from_iter([("page", values as _)])?;
+/// let entropy = Statistic::entropy("page");
+/// let mut estimator = WindowEstimator::builder(batch.schema(), entropy, 800).build()?;
+/// estimator.push(&batch)?;
+///
+/// // Eight equally frequent values have an entropy of three bits.
+/// assert!((estimator.estimate().value - 3.0).abs() < 0.2);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Statistic {
     pub(super) formula: Formula,

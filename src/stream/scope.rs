@@ -16,6 +16,24 @@ use crate::sampler::stream::whole::WholeStream;
 use crate::sketch::spec::check_size;
 
 /// The part of the stream that is sampled. Below, `s` is the sample's size.
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{AsArray, Int64Array, RecordBatch};
+/// # use datafusion::arrow::datatypes::Int64Type;
+/// # use datafusion_sampling::stream::{Scope, StreamSampler};
+/// # fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+/// let batch = RecordBatch::try_from_iter([("id", values as _)])?;
+/// let mut sampler = StreamSampler::builder(batch.schema(), 5, Scope::last_rows(100)).build()?;
+/// sampler.push(&batch)?;
+///
+/// let sample = sampler.sample()?;
+/// let ids = sample.column(0).as_primitive::<Int64Type>().values();
+/// assert!(ids.len() == 5 && ids.iter().all(|id| *id >= 900));
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Scope(ScopeKind);
 
@@ -65,6 +83,23 @@ pub(super) fn check_window(rows: u64) -> Result<u64> {
 }
 
 /// A builder of a [`StreamSampler`], made by [`StreamSampler::builder`].
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion_sampling::stream::{Scope, StreamSampler};
+/// # fn main() -> datafusion::common::Result<()> {
+/// let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+/// let batch = RecordBatch::try_from_iter([("id", values as _)])?;
+/// let builder = || StreamSampler::builder(batch.schema(), 5, Scope::whole_stream());
+/// let mut sampler = builder().seed(7).build()?;
+/// sampler.push(&batch)?;
+///
+/// let restored = builder().restore(&sampler.snapshot()?)?;
+/// assert_eq!(restored.sample()?, sampler.sample()?);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct StreamSamplerBuilder {

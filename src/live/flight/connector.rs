@@ -12,6 +12,29 @@ use super::wire::{AUTHORIZATION, PATIENCE, PING_WAIT, WRONG_TOKEN, describe, wra
 use crate::live::transport::{Connection, Connector, QUEUE};
 
 /// A [`Connector`] from a site to a [`FlightListener`](super::FlightListener).
+///
+/// ```
+/// # use std::sync::Arc;
+/// # use datafusion::arrow::array::{Int64Array, RecordBatch};
+/// # use datafusion_sampling::live::flight::{FlightConnector, FlightListener};
+/// # use datafusion_sampling::live::{Coordinator, Protocol, Server, Site, SiteHandle};
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::common::Result<()> {
+/// # let values = Arc::new(Int64Array::from_iter_values(0..1_000));
+/// # let batch = RecordBatch::try_from_iter([("id", values as _)])?;
+/// let protocol = Protocol::distinct(batch.schema(), 5);
+/// let listener = FlightListener::builder().token("secret").bind().await?;
+/// let url = format!("http://{}", listener.address());
+/// let server = Server::spawn(Coordinator::new(&protocol)?, listener);
+///
+/// let connector = FlightConnector::new(url).token("secret");
+/// let site = SiteHandle::spawn(Site::new(&protocol, "web-1")?, connector);
+/// site.push(batch).await?;
+/// site.flush().await?;
+/// assert_eq!(server.answer().await?.num_rows(), 5);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct FlightConnector {

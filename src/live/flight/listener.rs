@@ -22,6 +22,17 @@ const DEFAULT_MAX_MESSAGE_BYTES: usize = 64 << 20;
 
 /// A builder of a [`FlightListener`]. By default it listens on a free port on loopback, with no
 /// token or TLS.
+///
+/// ```
+/// # use datafusion_sampling::live::flight::FlightListener;
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::common::Result<()> {
+/// let listener = FlightListener::builder().token("secret").bind().await?;
+/// assert!(listener.address().ip().is_loopback());
+/// assert_ne!(listener.address().port(), 0);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct FlightListenerBuilder {
