@@ -1,6 +1,7 @@
 //! The aggregates against their exact distributions.
 //!
-//! These are unit tests because only those can seed the fresh draws: see `sampler::random::entropy`.
+//! These are unit tests because only those can seed the fresh draws: see
+//! `sampler::random::entropy`.
 
 use datafusion::arrow::array::{Float64Array, Int64Array};
 use rand::RngExt;
@@ -306,7 +307,8 @@ async fn a_pushed_down_sample_is_uniform() {
     assert_fits("pushed down", &pairs.collect(), samples);
 }
 
-/// The window starts inside a row group, whose times are read, and covers three whose times are not.
+/// The window starts inside a row group, whose times are read, and covers three whose times are
+/// not.
 #[tokio::test]
 async fn a_pushed_down_window_is_uniform() {
     let (ctx, folder) = (session(), tempfile::tempdir().unwrap());

@@ -1,4 +1,5 @@
-//! A builder for each SQL function, for use with `DataFrame`s. `docs/functions.md` says what they do.
+//! A builder for each SQL function, for use with `DataFrame`s. `docs/functions.md` says what they
+//! do.
 //!
 //! Optional arguments are `Option`s, in the order that SQL takes them.
 //!

@@ -30,7 +30,8 @@ impl<T> PerProcess<T> {
         loop {
             let made = || Box::new(Generation { process, value: make(), child: Self::new() });
             let generation = slot.0.get_or_init(made);
-            // An ancestor that has ended may have had this process's id, so only the last one counts.
+            // An ancestor that has ended may have had this process's id, so only the last one
+            // counts.
             if generation.process == process && generation.child.0.get().is_none() {
                 return &generation.value;
             }

@@ -64,7 +64,8 @@ fn has_offset_for_children(data: &ArrayData) -> bool {
         || data.child_data().iter().any(has_offset_for_children)
 }
 
-/// Some rows of `data`, with each offset that applies to children moved into them. No value is copied.
+/// Some rows of `data`, with each offset that applies to children moved into them. No value is
+/// copied.
 fn with_offsets_in_children(
     data: &ArrayData,
     first: usize,
@@ -129,8 +130,8 @@ pub fn import(source: &Bound<PyAny>) -> PyResult<Imported> {
     });
     let capsule = capsule?.cast_into::<PyCapsule>()?;
     let pointer = capsule.pointer_checked(Some(NAME))?.cast::<FFI_ArrowArrayStream>();
-    // SAFETY: a capsule of this name holds a stream, by Arrow's specification. `from_raw` moves it out
-    // and leaves a released one, which is what the capsule's destructor expects of a consumer.
+    // SAFETY: a capsule of this name holds a stream, by Arrow's specification. `from_raw` moves it
+    // out and leaves a released one, which is what the capsule's destructor expects of a consumer.
     let stream = unsafe { FFI_ArrowArrayStream::from_raw(pointer.as_ptr()) };
     // The producer may wait for a thread that needs the interpreter.
     source.py().detach(|| Imported::new(stream)).map_err(|cause| {

@@ -1,8 +1,8 @@
 //! The categories of dictionary columns.
 //!
 //! A query gives a dictionary the values that it met, in the order that it met them. For an ordered
-//! column that changes what `<` means. So a result gets its source's dictionary back, and where that
-//! is not known, it is no longer marked as ordered.
+//! column that changes what `<` means. So a result gets its source's dictionary back, and where
+//! that is not known, it is no longer marked as ordered.
 
 use std::collections::HashMap;
 use std::sync::Arc;

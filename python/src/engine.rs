@@ -60,7 +60,8 @@ impl EngineSession {
             None => self.paths.plan(&self.ctx, sql, &query.watch).await?.plan,
         };
         let plan = adapt(query.with_own_streams(plan).await?)?;
-        // A statement that was interrupted while it was planned ends here, before it has any effect.
+        // A statement that was interrupted while it was planned ends here, before it has any
+        // effect.
         tokio::task::yield_now().await;
         let created = match &plan {
             LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => {

@@ -1,9 +1,10 @@
-//! The native part of `datafusion_sampling`. It embeds a session of its own, and exchanges Arrow streams.
+//! The native part of `datafusion_sampling`. It embeds a session of its own, and exchanges Arrow
+//! streams.
 //!
 //! A `table` holds a frame's `rows`, reads a `stream` as a `query` asks, or stands for `registered`
 //! paths. The `engine` runs SQL over those on the `runtime`. Then `lineage` finds what the result's
-//! columns had in their tables, such as `categories`. The `parts` of a split stay in memory or go to
-//! `part_files`.
+//! columns had in their tables, such as `categories`. The `parts` of a split stay in memory or go
+//! to `part_files`.
 
 mod batches;
 mod calls;

@@ -1,7 +1,8 @@
 //! Writes the parts of a split as Parquet, in one pass and bounded memory.
 //!
-//! Each partition of the plan writes a file of its own in each part's folder. `COPY ... PARTITIONED BY`
-//! would hold a whole row group for every part, and write nothing for an empty one.
+//! Each partition of the plan writes a file of its own in each part's folder.
+//! `COPY ... PARTITIONED BY` would hold a whole row group for every part, and write nothing for an
+//! empty one.
 
 use std::collections::HashSet;
 use std::collections::hash_map::{Entry, HashMap};
@@ -89,7 +90,8 @@ impl PartFiles {
         writers.into_iter().map(close).collect()
     }
 
-    /// Runs `plan`, and writes each row to its part. An empty part gets a file with just the columns.
+    /// Runs `plan`, and writes each row to its part. An empty part gets a file with just the
+    /// columns.
     pub async fn write(self, plan: Arc<dyn ExecutionPlan>, task: Arc<TaskContext>) -> Result<()> {
         let this = Arc::new(self);
         let partitions = execute_stream_partitioned(plan, task)?.into_iter().enumerate();

@@ -1,5 +1,5 @@
-//! Paths that are registered as tables. Each query finds them as they are then, since a text file is
-//! read by the position of its columns, and a rewritten one may have moved them.
+//! Paths that are registered as tables. Each query finds them as they are then, since a text file
+//! is read by the position of its columns, and a rewritten one may have moved them.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};

@@ -44,8 +44,8 @@ impl Rows {
 
 #[pymethods]
 impl Rows {
-    /// All the rows of some objects with `__arrow_c_stream__`, in the first one's schema. Nothing is
-    /// copied.
+    /// All the rows of some objects with `__arrow_c_stream__`, in the first one's schema. Nothing
+    /// is copied.
     #[staticmethod]
     fn of(pieces: &Bound<PyAny>) -> PyResult<Self> {
         guarded(pieces.py(), || {

@@ -95,7 +95,8 @@ pub fn run<T: Send + 'static>(
     })
 }
 
-/// Stops the work of daemon threads, and waits for all dropped work to let go of its Python sources.
+/// Stops the work of daemon threads, and waits for all dropped work to let go of its Python
+/// sources.
 ///
 /// The wait is bounded, since a source may be blocked for ever, as on an empty queue.
 #[pyfunction]

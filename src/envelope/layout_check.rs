@@ -1,7 +1,7 @@
 //! Whether a record batch's header fits its types and its bytes.
 //!
-//! Arrow's reader slices and casts buffers before it validates them. This checks each length that it
-//! would assert on, and leaves the contents to its validation.
+//! Arrow's reader slices and casts buffers before it validates them. This checks each length that
+//! it would assert on, and leaves the contents to its validation.
 
 use datafusion::arrow::datatypes::{DataType, UnionMode};
 use datafusion::arrow::ipc::{Buffer, FieldNode, RecordBatch};

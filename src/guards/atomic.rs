@@ -1,7 +1,7 @@
 //! Makes a `DELETE` or an `UPDATE` of a memory table change all of its rows or none.
 //!
-//! DataFusion changes one partition after another, and an error leaves those before it changed. Here
-//! the change is made to a copy that shares the table's batches, which then takes their place.
+//! DataFusion changes one partition after another, and an error leaves those before it changed.
+//! Here the change is made to a copy that shares the table's batches, which then takes their place.
 
 use std::sync::Arc;
 

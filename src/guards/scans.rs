@@ -1,8 +1,8 @@
 //! Keeps scans of different tables from being taken for the same scan.
 //!
-//! DataFusion compares scans by their tables' names, and names every call of a table function alike.
-//! It then runs `(SELECT sum(value) FROM range(3))` and the same of `range(5)` as one subquery. So
-//! each further table of a name gets another, under an alias:
+//! DataFusion compares scans by their tables' names, and names every call of a table function
+//! alike. It then runs `(SELECT sum(value) FROM range(3))` and the same of `range(5)` as one
+//! subquery. So each further table of a name gets another, under an alias:
 //!
 //! ```text
 //! TableScan: range()     =>     SubqueryAlias: range()

@@ -1,8 +1,8 @@
 //! Keeps a filter on a random column from drawing that column again.
 //!
 //! DataFusion's physical optimizer moves `x < 0.5` below the projection `random() AS x`, as
-//! `random() < 0.5`. The rows that pass then get other values. It leaves a volatile condition where it
-//! is, so the condition is compared with a volatile truth:
+//! `random() < 0.5`. The rows that pass then get other values. It leaves a volatile condition where
+//! it is, so the condition is compared with a volatile truth:
 //!
 //! ```text
 //! Filter: x < 0.5                      Filter: (x < 0.5) = (random() < 2)

@@ -60,7 +60,8 @@ impl<T: Send + 'static> Shared<T> {
         action(&mut self.inner.lock())
     }
 
-    /// A table whose rows are what `read` returns at each scan. It is called once now, for its schema.
+    /// A table whose rows are what `read` returns at each scan. It is called once now, for its
+    /// schema.
     pub fn table_of(
         &self,
         read: impl Fn(&T) -> Result<RecordBatch> + Send + Sync + 'static,

@@ -91,7 +91,8 @@ impl SiteHandle {
         self.stop(|site| if site.may_replay() { site.flush() } else { site.leave() }, wait).await
     }
 
-    /// Like [`Self::shutdown`], for a stream that has ended: the site [leaves](Site::leave) in any case.
+    /// Like [`Self::shutdown`], for a stream that has ended: the site [leaves](Site::leave) in any
+    /// case.
     pub async fn leave(self, wait: Duration) -> Result<()> {
         self.stop(Site::leave, wait).await
     }
@@ -188,7 +189,8 @@ impl Runner {
                 let message = next.ok_or_else(|| {
                     exec_datafusion_err!("the coordinator closed the connection")
                 })??;
-                // A message that cannot be read is no refusal, and may not be the coordinator's at all.
+                // A message that cannot be read is no refusal, and may not be the coordinator's at
+                // all.
                 self.change(move |site| {
                     site.receive(&message)
                         .map_err(|cause| if site.is_refused() { for_good(cause) } else { cause })

@@ -247,7 +247,8 @@ impl<'a> PageBody<'a> {
             if self.consumed == self.window.end && self.consumed < self.extent.stored_bytes {
                 self.fill_window(until)?;
             }
-            // What comes before `start` is not kept, so it all goes to one spot that stays in the cache.
+            // What comes before `start` is not kept, so it all goes to one spot that stays in the
+            // cache.
             let is_passing = self.end + STEP < start;
             if is_passing {
                 self.base = self.end;

@@ -84,7 +84,8 @@ impl Plain {
     }
 }
 
-/// Reads a page's levels with `read`, if it has any. Returns its values, and the byte they start at.
+/// Reads a page's levels with `read`, if it has any. Returns its values, and the byte they start
+/// at.
 fn open<'a>(
     file: &'a FileBytes,
     scratch: &'a mut Scratch,

@@ -201,8 +201,8 @@ impl<'a> Trust<'a> {
         (0..leaves.num_columns()).map(is_prunable).collect()
     }
 
-    /// Whether a prunable column's Bloom filters hold all of its values. Spark writes empty ones for
-    /// Booleans, and writers differ in the bytes that they hash for a decimal.
+    /// Whether a prunable column's Bloom filters hold all of its values. Spark writes empty ones
+    /// for Booleans, and writers differ in the bytes that they hash for a decimal.
     fn believes_bloom_filters(self, column: &ColumnDescriptor) -> bool {
         self.writer.is_careful()
             && matches!(column.physical_type(), Type::INT32 | Type::INT64 | Type::BYTE_ARRAY)

@@ -21,7 +21,8 @@ pub struct CopyFormat {
 }
 
 impl CopyFormat {
-    /// `None` unless the statement is a `COPY` to an extension that we know, and names no other format.
+    /// `None` unless the statement is a `COPY` to an extension that we know, and names no other
+    /// format.
     pub fn of(statement: &Statement) -> Option<Self> {
         let copy = match statement {
             Statement::CopyTo(copy) => copy,
@@ -83,7 +84,8 @@ fn literal_target(target: String) -> String {
     url.map_or(target, String::from)
 }
 
-/// Gives a `COPY` the options of its `format` that it does not set itself, and types that it can write.
+/// Gives a `COPY` the options of its `format` that it does not set itself, and types that it can
+/// write.
 pub fn complete(plan: &mut LogicalPlan, format: Option<&CopyFormat>) -> Result<()> {
     match plan {
         LogicalPlan::Copy(copy) => {

@@ -18,7 +18,8 @@ use crate::syntax::tokens::Tokens;
 /// For each fresh split, how often a statement reads it, and whether it filters by its parts.
 type Uses = HashMap<u64, (usize, bool)>;
 
-/// The names of a node's columns that hold the parts of a fresh split, each with that split's clause.
+/// The names of a node's columns that hold the parts of a fresh split, each with that split's
+/// clause.
 fn part_columns(node: &LogicalPlan, uses: &mut Uses) -> HashSet<(String, u64)> {
     _ = node.apply_subqueries(|subquery| {
         part_columns(subquery, uses);

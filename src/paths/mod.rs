@@ -1,10 +1,11 @@
 //! Paths as tables, for the shell and the Python package. It is no part of the crate's stable API.
 //!
 //! Take `SELECT Price FROM 'shops/**/*.csv'`. While the statement is planned, `lookup` hands its
-//! unknown table to `files`. `listing` finds the files and warns of what it leaves out, `format` says
-//! that they are text, and `text` surveys them, with any clean copies in `scratch`. `table` adds the
-//! columns of `key=value` folders. The statement then fails for the column `price`, so `names` plans
-//! it again with `"Price"`. `message` words any error that is left. `read_csv` is a path with options.
+//! unknown table to `files`. `listing` finds the files and warns of what it leaves out, `format`
+//! says that they are text, and `text` surveys them, with any clean copies in `scratch`. `table`
+//! adds the columns of `key=value` folders. The statement then fails for the column `price`, so
+//! `names` plans it again with `"Price"`. `message` words any error that is left. `read_csv` is a
+//! path with options.
 
 mod copy_format;
 mod declared;
@@ -163,7 +164,8 @@ impl Paths {
         self.0.table(&ctx.state(), paths, watch).await?.ok_or_else(|| no_file(&paths[0]))
     }
 
-    /// A failure of `sql` in plain words, with the reason that a column is text if that is the cause.
+    /// A failure of `sql` in plain words, with the reason that a column is text if that is the
+    /// cause.
     pub fn explain(&self, ctx: &SessionContext, sql: &str, error: &DataFusionError) -> String {
         let texts: Vec<_> = self.0.texts.lock().values().cloned().collect();
         let notes = texts.iter().flat_map(|text| &text.surveyed.notes);

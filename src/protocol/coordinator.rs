@@ -56,7 +56,8 @@ impl Coordinator {
         Ok(Self { terms, role, collected, links: Links::default(), traffic: Traffic::default() })
     }
 
-    /// Carries on from a [`Self::snapshot`] of any age. Sites resend what it lacks as they reconnect.
+    /// Carries on from a [`Self::snapshot`] of any age. Sites resend what it lacks as they
+    /// reconnect.
     ///
     /// # Errors
     /// If the snapshot is damaged, or of another protocol.
@@ -327,7 +328,8 @@ impl Coordinator {
     }
 
     /// The current answer: a sample's rows in draw order, the heavy hitters heaviest first, or one
-    /// row with `total_weight` or `or_count`. An OR count is as of each site's last collection or flush.
+    /// row with `total_weight` or `or_count`. An OR count is as of each site's last collection or
+    /// flush.
     pub fn answer(&self) -> Result<RecordBatch> {
         self.role.answer(&self.terms, &self.collected)
     }

@@ -165,7 +165,8 @@ impl Protocol {
         Self { with_replacement, ..self }
     }
 
-    /// About how many sites there are. It tunes the weighted protocols' traffic, never their answer.
+    /// About how many sites there are. It tunes the weighted protocols' traffic, never their
+    /// answer.
     pub fn sites(self, sites: usize) -> Self {
         Self { sites, ..self }
     }

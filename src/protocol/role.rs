@@ -115,7 +115,8 @@ impl CoordinatorRole {
                 );
             }
             (Self::TopK(role), Goal::TotalWeight) => {
-                // The last priority is the `s`-th arrival of a Poisson process whose rate is the total.
+                // The last priority is the `s`-th arrival of a Poisson process whose rate is the
+                // total.
                 let total = role.sample.last().map_or(0.0, |last| {
                     libm::exp2(libm::log2(terms.spec.size as f64 - 1.0) - log2_of(last.key))
                 });

@@ -45,8 +45,8 @@ struct SiteSession {
 /// needs.
 ///
 /// This is the state machine alone: carry what [`Self::poll`] gives to the coordinator, and its
-/// replies to [`Self::receive`]. [`SiteHandle`](crate::live::SiteHandle) does that over a transport.
-/// Nothing is queued, so memory follows the sample however long the coordinator is away.
+/// replies to [`Self::receive`]. [`SiteHandle`](crate::live::SiteHandle) does that over a
+/// transport. Nothing is queued, so memory follows the sample however long the coordinator is away.
 #[derive(Debug)]
 pub struct Site {
     terms: Arc<Terms>,
@@ -254,7 +254,8 @@ impl Site {
     /// Like [`Self::flush`], and ends the stream. The coordinator then folds this site's state in
     /// with those of the others that have left, so that it takes no room of its own.
     ///
-    /// With `row_id` the name cannot be used again, since a replay could no longer be told from new rows.
+    /// With `row_id` the name cannot be used again, since a replay could no longer be told from new
+    /// rows.
     pub fn leave(&mut self) {
         self.is_leaving = true;
         self.flush();

@@ -113,7 +113,8 @@ impl TopK {
         self.slots.contains_key(rank)
     }
 
-    /// Offers a row of the batch that [`Self::keep_values`] will be given. Returns whether it entered.
+    /// Offers a row of the batch that [`Self::keep_values`] will be given. Returns whether it
+    /// entered.
     pub fn insert(&mut self, rank: Rank, row: u32) -> bool {
         if self.last().is_some_and(|last| rank >= *last) || self.contains(&rank) {
             return false;

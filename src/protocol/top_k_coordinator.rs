@@ -17,7 +17,8 @@ use crate::sketch::spec::Kind;
 pub struct TopKCoordinator {
     /// The top-k of all the rows that arrived, whether their levels withhold them or not.
     pub sample: TopK,
-    /// Absent in the distinct protocol, whose threshold is exact and goes only to the site that wrote.
+    /// Absent in the distinct protocol, whose threshold is exact and goes only to the site that
+    /// wrote.
     levels: Option<LevelSets>,
     /// With `row_id`, for each row of a site that is not past the sample: the incarnation that sent
     /// it last, and a map from its row numbers in that incarnation's stream to occurrences, counted

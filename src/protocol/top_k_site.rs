@@ -106,7 +106,8 @@ impl TopKSite {
         Ok(())
     }
 
-    /// Draws the priorities of a row's copies in ascending order, up to the first that is too large.
+    /// Draws the priorities of a row's copies in ascending order, up to the first that is too
+    /// large.
     ///
     /// The paper makes `s / (2 epsilon)` copies, which understates one dominant row by a whole
     /// `epsilon`. Endless copies are a Poisson process: they cost no more, and have no bias.

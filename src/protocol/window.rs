@@ -1,8 +1,8 @@
 //! The distinct sample of a sliding window, after Chung and Tirthapura, "Distinct Random Sampling
 //! from a Distributed Stream".
 //!
-//! The paper's clocks are synchronized. Here the clock is the latest time in any row, as in SQL.
-//! A threshold expires with the oldest row of the sample. A site whose rows reach that time says so,
+//! The paper's clocks are synchronized. Here the clock is the latest time in any row, as in SQL. A
+//! threshold expires with the oldest row of the sample. A site whose rows reach that time says so,
 //! the coordinator renews every threshold that has expired, and the sites send what now passes.
 //!
 //! A site reports only the times that it has seen for itself, so a wrong time goes no further than

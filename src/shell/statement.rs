@@ -69,7 +69,8 @@ impl StatementRun {
         let planned = paths.plan(ctx, &self.sql, &self.watch).await;
         self.show_warnings();
         let (planned, mut print) = (planned?, print.clone());
-        // A statement that was interrupted while it was planned ends here, before it has any effect.
+        // A statement that was interrupted while it was planned ends here, before it has any
+        // effect.
         tokio::task::yield_now().await;
         if matches!(planned.plan, LogicalPlan::Ddl(_)) && self.sql.contains("://") {
             self.bar.end();

@@ -59,7 +59,8 @@ impl Estimates {
         self.totals.resize(groups.max(self.len()), Totals::default());
     }
 
-    /// The arguments are the value unless it is a count, the probability, and the unit if there is one.
+    /// The arguments are the value unless it is a count, the probability, and the unit if there is
+    /// one.
     pub fn update(
         &mut self,
         arguments: &[ArrayRef],

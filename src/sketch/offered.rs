@@ -1,7 +1,8 @@
 //! The keys that one distinct sample has been offered already.
 //!
 //! A column with few values passes the bound in nearly every row. One look in this table then
-//! spares the row all other work. It forgets a key when another takes the slot, which costs only time.
+//! spares the row all other work. It forgets a key when another takes the slot, which costs only
+//! time.
 
 use std::sync::{Arc, Weak};
 

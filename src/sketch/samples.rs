@@ -101,8 +101,8 @@ impl<E: Entry> SampleSketch<E> {
 
     /// Admits rows at once, with no wait in the stage.
     pub fn admit_rows(&mut self, rows: &Rows, mut candidates: Vec<Candidate>) -> Result<()> {
-        // Newest first, so that each row meets those that may dominate or repeat it. Deferred rows meet
-        // none, and are pruned faster in order.
+        // Newest first, so that each row meets those that may dominate or repeat it. Deferred rows
+        // meet none, and are pruned faster in order.
         if rows.times.first() < rows.times.last()
             && (self.rule.distinct || !self.kept.pool.is_scattered())
         {

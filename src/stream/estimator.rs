@@ -267,7 +267,8 @@ impl WindowEstimator {
         Ok(())
     }
 
-    /// Moves a time window's clock with no rows, and with no limit. `now` is in the time column's unit.
+    /// Moves a time window's clock with no rows, and with no limit. `now` is in the time column's
+    /// unit.
     ///
     /// # Errors
     /// If the window is one of rows, or `now` is before the clock.

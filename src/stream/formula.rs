@@ -120,7 +120,8 @@ impl Formula {
         from?.0.iter().zip(&to?.0).map(key).collect()
     }
 
-    /// The keys that a sampled row waits for: its own, or the two edges that would close a triangle.
+    /// The keys that a sampled row waits for: its own, or the two edges that would close a
+    /// triangle.
     pub fn awaited(self, key: u64, generator: &mut Generator) -> [u64; 2] {
         let Self::Triangles { vertices } = self else { return [key; 2] };
         let (low, high) = (key >> 32, key & u64::from(u32::MAX));

@@ -168,7 +168,8 @@ impl StreamSampler {
     fn release_unused(&mut self) -> Result<()> {
         let algorithm = self.algorithm.get_mut();
         let held = algorithm.held();
-        // Counting the different rows would cost as much as compacting, so the last count stands in.
+        // Counting the different rows would cost as much as compacting, so the last count stands
+        // in.
         let in_use = if self.shares_rows { held.min(self.compacted + 4) } else { held };
         if self.store.is_wasteful(in_use) {
             let mut slots = Vec::with_capacity(held);
@@ -201,7 +202,8 @@ impl StreamSampler {
         self.release_unused()
     }
 
-    /// Moves a time window's clock with no rows, and with no limit. `now` is in the time column's own unit.
+    /// Moves a time window's clock with no rows, and with no limit. `now` is in the time column's
+    /// own unit.
     ///
     /// # Errors
     /// If the scope is not [`Scope::time`](super::Scope::time), or `now` is before the clock.

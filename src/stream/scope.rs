@@ -139,7 +139,8 @@ impl StreamSamplerBuilder {
     }
 
     /// # Errors
-    /// If the size is not from 1 to 10,000,000, or the scope does not fit the schema or the options.
+    /// If the size is not from 1 to 10,000,000, or the scope does not fit the schema or the
+    /// options.
     pub fn build(self) -> Result<StreamSampler> {
         let Self { schema, size, scope, with_replacement, seed } = self;
         check_size("size", size)?;

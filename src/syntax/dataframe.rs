@@ -181,7 +181,8 @@ pub trait SampleDataFrame: private::Sealed {
     /// A random sample of the rows.
     ///
     /// # Errors
-    /// If the size is over 10,000,000, an expression does not fit the frame, or the options do not combine.
+    /// If the size is over 10,000,000, an expression does not fit the frame, or the options do not
+    /// combine.
     fn sample_rows(self, options: SampleRows) -> Result<DataFrame>;
 
     /// Keeps each row with this `chance`, from 0 to 1, as `TABLESAMPLE BERNOULLI` does with a
@@ -194,7 +195,8 @@ pub trait SampleDataFrame: private::Sealed {
     /// Every row, with a column that names its part.
     ///
     /// # Errors
-    /// If the shares do not add up to 1, an expression does not fit the frame, or the options do not combine.
+    /// If the shares do not add up to 1, an expression does not fit the frame, or the options do
+    /// not combine.
     fn split_rows(self, options: SplitRows) -> Result<DataFrame>;
 }
 

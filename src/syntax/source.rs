@@ -1,4 +1,5 @@
-//! Plans the first argument of `sample_rows` or `split_rows`, which the parser reads as an expression.
+//! Plans the first argument of `sample_rows` or `split_rows`, which the parser reads as an
+//! expression.
 
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;

@@ -218,7 +218,8 @@ impl<'a> Survey<'a> {
             || self.has_uneven_spaces(column, data_type) && column.padded.count > MOST_STRAY_SPACES
     }
 
-    /// Warns of the first text that loses spaces which may be meant. `types` are of its own columns.
+    /// Warns of the first text that loses spaces which may be meant. `types` are of its own
+    /// columns.
     pub fn warn_of_spaces<'t>(&mut self, types: impl Iterator<Item = &'t DataType>) {
         let trimmed = self.rows.columns.iter().zip(types).filter(|(column, data_type)| {
             self.has_uneven_spaces(column, data_type) && !self.keeps_spaces(column, data_type)

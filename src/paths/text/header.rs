@@ -1,8 +1,8 @@
 //! Tells whether a table's first line holds names or values.
 //!
 //! A word above a column of numbers is a name, and a number above them is most likely a value. The
-//! exceptions are names that are numbers: years, the `0,1,2` of a data frame, and any that are unlike
-//! the numbers below them.
+//! exceptions are names that are numbers: years, the `0,1,2` of a data frame, and any that are
+//! unlike the numbers below them.
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -185,7 +185,8 @@ impl Numbers {
     }
 }
 
-/// A data frame numbers the columns that have no name, from 0. `None` if `first` is not such a header.
+/// A data frame numbers the columns that have no name, from 0. `None` if `first` is not such a
+/// header.
 fn numbered_columns(first: &Line, below: &Below) -> Option<Verdict> {
     let is_typed = |cell: &Value| !matches!(cell.class(), CellClass::Word | CellClass::Missing);
     let numbered: Vec<_> = first.cells.iter().enumerate().filter(|(_, c)| is_typed(c)).collect();
@@ -242,8 +243,8 @@ pub fn judge(first: &Line, rows: &[Line]) -> Verdict {
     Verdict { is_header: is_sure || signs[0] == Sign::Name || values.len() < 3 * names, is_sure }
 }
 
-/// R writes no name above its row names, so that its header is one name short. `Some` if these lines
-/// are such a table, with whether they also have R's quotes, which leave no doubt.
+/// R writes no name above its row names, so that its header is one name short. `Some` if these
+/// lines are such a table, with whether they also have R's quotes, which leave no doubt.
 pub fn has_row_names(first: &Line, rows: &[Line]) -> Option<bool> {
     let (names, mut seen) = (first.cells.len(), HashSet::new());
     let rows = || rows.iter().filter(|row| row.filled > 0);

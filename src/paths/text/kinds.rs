@@ -32,8 +32,8 @@ pub const INEXACT: Kinds = 1 << 15;
 pub const COMMA_OR_THOUSANDS: Kinds = 1 << 16;
 /// Beside a kind of time: it has no offset from UTC.
 pub const NO_ZONE: Kinds = 1 << 17;
-/// Beside a kind of time: the 16 bits of its offset in minutes, and above them the same bits inverted.
-/// A column's times have one offset just if no bit is set in both halves.
+/// Beside a kind of time: the 16 bits of its offset in minutes, and above them the same bits
+/// inverted. A column's times have one offset just if no bit is set in both halves.
 const OFFSET: Kinds = (u32::MAX as Kinds) << 32;
 
 pub const COMMAS: Kinds = DECIMAL_COMMA | COMMA_OR_THOUSANDS;

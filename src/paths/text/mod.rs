@@ -1,11 +1,11 @@
 //! Text files as people save them, made fit for Arrow's readers.
 //!
-//! Take `prices.csv`, in UTF-16 with a title and semicolons. `source` gives its text, and `head` cuts
-//! the first lines. From those `separator`, `title` and `header` guess what the `options` leave open,
-//! which makes a `layout`. `delimited` surveys all the `rows`, which `records` cuts or `usual` passes
-//! over, and again if `quotes` finds them at fault. `kinds` gives each of the `columns` the type that
-//! fits it. Arrow could not read that file, so `clean_copy` writes one that it can. Any other file is left
-//! where it is. `json` and `shape` do the same.
+//! Take `prices.csv`, in UTF-16 with a title and semicolons. `source` gives its text, and `head`
+//! cuts the first lines. From those `separator`, `title` and `header` guess what the `options`
+//! leave open, which makes a `layout`. `delimited` surveys all the `rows`, which `records` cuts or
+//! `usual` passes over, and again if `quotes` finds them at fault. `kinds` gives each of the
+//! `columns` the type that fits it. Arrow could not read that file, so `clean_copy` writes one that
+//! it can. Any other file is left where it is. `json` and `shape` do the same.
 
 mod clean_copy;
 mod columns;

@@ -1,8 +1,8 @@
 //! Cuts delimited text into cells, as Arrow's reader does, but with no copy.
 //!
-//! It only surveys a file, and so must be several times faster than the reader that follows it. Unlike
-//! the `csv` crate it also knows a quote after spaces, as in `a, "b, c"`, and it keeps a quote
-//! that encloses no value, as in `"Hello" she said`.
+//! It only surveys a file, and so must be several times faster than the reader that follows it.
+//! Unlike the `csv` crate it also knows a quote after spaces, as in `a, "b, c"`, and it keeps a
+//! quote that encloses no value, as in `"Hello" she said`.
 
 use std::borrow::Cow;
 
@@ -194,7 +194,8 @@ impl<'a> Records<'a> {
         at
     }
 
-    /// Takes a record's cells up to its first quote. Gives where it ends, or else the next cell's start.
+    /// Takes a record's cells up to its first quote. Gives where it ends, or else the next cell's
+    /// start.
     #[inline(always)]
     fn plain_cells(&mut self) -> Result<usize, usize> {
         let (mut first, mut index) = (self.start, self.start / 64);

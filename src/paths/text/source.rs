@@ -299,7 +299,8 @@ impl Source {
         Err(Flaw(offset + valid as u64, cause))
     }
 
-    /// Reads blocks of `text`, which starts at `offset`, on all cores, and takes their results in order.
+    /// Reads blocks of `text`, which starts at `offset`, on all cores, and takes their results in
+    /// order.
     ///
     /// `read` also says how many bytes its whole rows took. Each block is read in the hope that it
     /// starts with a row. If the one before left a row unfinished, that result is dropped, and the

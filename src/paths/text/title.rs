@@ -37,7 +37,8 @@ fn comments(lines: &[Line]) -> usize {
     lines[..at].iter().take_while(is_comment).count()
 }
 
-/// Whether the first of the lines `above` the fullest one heads them all, and only lacks some names.
+/// Whether the first of the lines `above` the fullest one heads them all, and only lacks some
+/// names.
 fn lacks_only_names(lines: &[Line], above: usize, is_set_apart: bool) -> bool {
     let (first, full, rows) = (&lines[0], &lines[above], &lines[above + 1..]);
     let is_title = |line: &Line| line.filled <= 1 && line.has_only_words();

@@ -1,7 +1,8 @@
 //! Passes over the rows that would teach a survey nothing, which are nearly all.
 //!
-//! Invariant: a row is passed only if it is whole, as wide as the header and not blank, and each of its
-//! cells is unpadded and of a kind that its column has shown. Any other row is left to the full look.
+//! Invariant: a row is passed only if it is whole, as wide as the header and not blank, and each of
+//! its cells is unpadded and of a kind that its column has shown. Any other row is left to the full
+//! look.
 
 use super::kinds::{FLOAT, INEXACT, INTEGER, Kinds, NO_WEIGHT, TEXT, kind_of};
 use super::records::{Records, is_space};
@@ -19,7 +20,8 @@ fn after_digits(bytes: &[u8], mut at: usize) -> Option<usize> {
     }
 }
 
-/// Whether an integer of over 15 digits is sure to be of one of `kinds`. A float holds all below 9e15.
+/// Whether an integer of over 15 digits is sure to be of one of `kinds`. A float holds all below
+/// 9e15.
 #[inline(always)]
 fn is_usual_length(digits: &[u8], kinds: Kinds) -> bool {
     match (digits.len(), digits.first()) {

@@ -2,8 +2,8 @@
 //! Motwani, "Maintaining Stream Statistics over Sliding Windows").
 //!
 //! It keeps the times of some rows. Invariant: around the age `a`, those are the rows whose numbers
-//! are multiples of the largest power of two that is at most `a / fineness`. The window's start lies
-//! between two of them, so the count is known to within `a / fineness`.
+//! are multiples of the largest power of two that is at most `a / fineness`. The window's start
+//! lies between two of them, so the count is known to within `a / fineness`.
 
 use std::ops::RangeInclusive;
 
@@ -42,7 +42,8 @@ impl RowCount {
         if let Some((row, _)) = self.marks.last() {
             self.first_possible = row + 1;
         }
-        // The first row that may be in the window stays, so a count is exact until something expires.
+        // The first row that may be in the window stays, so a count is exact until something
+        // expires.
         marks.retain(|(row, _)| {
             *row == self.first_possible || row.is_multiple_of(self.spacing(*row))
         });

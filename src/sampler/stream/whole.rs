@@ -48,7 +48,8 @@ impl SampledRows {
         self.entered.push(at);
     }
 
-    /// Keeps each row with the chance that a sample of all `end` rows would, and fills up from `batch`.
+    /// Keeps each row with the chance that a sample of all `end` rows would, and fills up from
+    /// `batch`.
     fn resample(&mut self, size: usize, batch: Range<u64>, generator: &mut Generator) {
         // How many of the old rows stay is hypergeometric.
         let mut old_left = batch.start;

@@ -59,7 +59,8 @@ impl Options {
             bind_host: address.ip().to_string(),
             external_host: address.ip().to_string(),
             bind_port: address.port(),
-            // Executors that pull their work need no route back, and report a plan that they cannot read.
+            // Executors that pull their work need no route back, and report a plan that they cannot
+            // read.
             scheduling_policy: TaskSchedulingPolicy::PullStaged,
             executor_timeout_seconds: executor_timeout,
             expire_dead_executor_interval_seconds: HEARTBEAT_SECONDS,
