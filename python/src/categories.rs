@@ -16,7 +16,7 @@ use datafusion_sampling::paths::map_child_fields;
 
 use crate::batches::batch_of;
 
-/// What a source's dictionaries have shown of one column's categories.
+/// The categories of one column, as far as its source's dictionaries have shown them.
 #[derive(Clone, Debug, Default)]
 pub enum Categories {
     #[default]

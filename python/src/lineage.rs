@@ -13,7 +13,8 @@ use datafusion::prelude::SessionContext;
 use crate::categories::{Categories, has_categories};
 use crate::stored::TableMetadata;
 
-/// What is known of a result's column, if its values are those of a table's column.
+/// The categories and the pandas metadata of a result's column, known if its values are those of a
+/// table's column.
 #[derive(Default)]
 pub struct ColumnOrigin {
     pub categories: Categories,

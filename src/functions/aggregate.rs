@@ -88,7 +88,7 @@ impl Function {
     }
 }
 
-/// What planning has learned about one call.
+/// The facts that planning has learned about one call.
 #[derive(Clone, Debug, Default)]
 pub struct CallSite {
     /// Identifies where the call is written in the SQL text, and so is the same in each copy of a

@@ -62,7 +62,7 @@ pub fn with_home(path: &str) -> String {
     }
 }
 
-/// Some text files as they were when they were surveyed.
+/// A table of text files, as they were when they were surveyed.
 #[derive(Debug)]
 pub struct TextTable {
     files: Vec<Found>,

@@ -20,7 +20,7 @@ use super::watch::Watch;
 const MOST_BYTES_READ: i64 = 16 << 20;
 const VALUES_AT_ONCE: usize = 8192;
 
-/// What is known of the INT96 times of some files.
+/// The evidence, from some files' footers, for choosing the unit of their INT96 times.
 #[derive(Default)]
 pub struct Int96Times {
     /// Whether Spark wrote some of them. Its times are microseconds, of any year.

@@ -59,7 +59,8 @@ pub use crate::parquet::checked_scan::with_checked_scans;
 use crate::syntax::parse::parse;
 use crate::syntax::tokens::Tokens;
 
-/// What one session knows of its paths. Its temporary files last as long as it does.
+/// A planner of statements in which quoted paths are tables, for one session. Its temporary files
+/// last as long as it does.
 #[derive(Clone, Debug, Default)]
 pub struct Paths(Arc<Files>);
 

@@ -24,7 +24,7 @@ fn scanning_is_cheaper(bits: &[u8], level: u8) -> bool {
     words < hits && words + HITS_PER_ONE * count_ones(bits) <= hits
 }
 
-/// Each instance's level and count, and their positions end to end.
+/// The samples of some instances: each one's level and count, and all their positions end to end.
 pub type InstanceSamples = (Vec<(u8, usize)>, Vec<u64>);
 
 #[derive(Clone, Copy, Debug, Default)]
