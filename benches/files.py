@@ -24,7 +24,7 @@ import chdb.session
 import duckdb
 import numpy
 import pyarrow.parquet
-from peers import PATHS_OFF, PATHS_ON, Job, Shell, lineitem, naming, pick, race, table, times_in
+from peers import PUSHDOWN_OFF, PUSHDOWN_ON, Job, Shell, lineitem, naming, pick, race, table, times_in
 from slow_server import serving
 from tables import saved
 
@@ -33,7 +33,7 @@ SHAPES = ("documents", "chats", "vectors", "events", "wide", "gzip", "version_2"
 MANY_FILES = ("small_files", "tenfold")
 # A cold file is dropped from the page cache before each run, and a remote one is served slowly.
 FAR = ("cold pyarrow", "remote arrow-rs", "remote pyarrow", "remote documents")
-MOST_OVER_PATHS_OFF = 1.15
+MOST_OVER_PUSHDOWN_OFF = 1.15
 # A run that takes this many seconds is not repeated.
 LONG_RUN = 2.0
 
@@ -206,11 +206,11 @@ def hard(binary: Path, source: Path, runs: int) -> bool:
     rows, worst = [], 0.0
     for name, query in HARD:
         shell, sql = Shell(binary, saved(name, source), runs), f"SELECT {query}"
-        _, on, _, off = shell.seconds([PATHS_ON, sql, PATHS_OFF, sql])
+        _, on, _, off = shell.seconds([PUSHDOWN_ON, sql, PUSHDOWN_OFF, sql])
         rows.append([f"`{query}`", name, f"{on:.2f}", f"{on / off:.2f}"])
         worst = max(worst, on / off)
-    table("sample, file, seconds, over paths off", rows)
-    return worst <= MOST_OVER_PATHS_OFF
+    table("sample, file, seconds, over pushdown off", rows)
+    return worst <= MOST_OVER_PUSHDOWN_OFF
 
 
 def main() -> int:

@@ -23,8 +23,8 @@ import chdb.session
 import duckdb
 import polars
 
-PATHS_OFF = "SET sampling.pushdown = false"
-PATHS_ON = "SET sampling.pushdown = true"
+PUSHDOWN_OFF = "SET sampling.pushdown = false"
+PUSHDOWN_ON = "SET sampling.pushdown = true"
 RACE = "-ln(random()) / l_extendedprice::double"
 CLICKHOUSE_RACE = "-log(randCanonical()) / toFloat64(l_extendedprice)"
 
@@ -37,7 +37,7 @@ class Job:
     scan: str | None
     recipes: dict[str, str]
     frame: Callable[[Any], Any] | None = None
-    has_paths: bool = False
+    can_skip: bool = False
 
 
 def pick(column: str, source: str, size: int = 1000) -> dict[str, str]:
@@ -71,7 +71,7 @@ def window_job(time: str, width: str, scan: str) -> Job:
         f"SELECT window_sample(l_partkey, {time}, {width}, 1000) FROM t",
         f"SELECT bit_xor(l_partkey), bit_xor({scan}) FROM t",
         pick("l_partkey", f"t WHERE {time} > (SELECT max({time}) FROM t) - {width}"),
-        has_paths=True,
+        can_skip=True,
     )
 
 
@@ -98,13 +98,13 @@ JOBS = {
         "SELECT bit_xor(l_partkey) FROM t",
         pick("l_partkey", "t"),
         lambda frame: frame.select(polars.col("l_partkey").sample(1000)),
-        has_paths=True,
+        can_skip=True,
     ),
     "weighted": Job(
         "SELECT weighted_sample(l_partkey, l_extendedprice, 1000) FROM t",
         "SELECT bit_xor(l_partkey), sum(l_extendedprice) FROM t",
         race("l_partkey", 1000),
-        has_paths=True,
+        can_skip=True,
     ),
     "distinct_int": distinct_job("l_partkey", "bit_xor(l_partkey)"),
     "distinct_text": distinct_job("l_comment", "sum(octet_length(l_comment))"),
@@ -204,18 +204,18 @@ def compare(names: list[str], shell: Shell) -> None:
     scanning, skipping = [], []
     for name in names:
         job = JOBS[name]
-        statements = [PATHS_OFF, job.sql, job.scan or "SELECT 1", PATHS_ON]
-        _, off, scan, _, on = shell.seconds([*statements, job.sql if job.has_paths else "SELECT 1"])
+        statements = [PUSHDOWN_OFF, job.sql, job.scan or "SELECT 1", PUSHDOWN_ON]
+        _, off, scan, _, on = shell.seconds([*statements, job.sql if job.can_skip else "SELECT 1"])
         peer, engine = fastest_peer(job, shell)
         versus = f"{engine} {peer:.2f}"
         if job.scan:
             scanning.append([name, f"{off:.3f}", f"{off / scan:.2f}", versus, f"{peer / off:.1f}"])
-        if job.has_paths:
-            read = [f"{shell.megabytes(setting, job.sql):.0f}" for setting in (PATHS_ON, PATHS_OFF)]
+        if job.can_skip:
+            read = [f"{shell.megabytes(setting, job.sql):.0f}" for setting in (PUSHDOWN_ON, PUSHDOWN_OFF)]
             times = [f"{on:.3f}", f"{off:.3f}"]
             skipping.append([name, *times, " of ".join(read), versus, f"{peer / on:.1f}"])
     table("job, seconds, over the scan, fastest peer, speed-up", scanning)
-    table("job, seconds, paths off, MB read, fastest peer, speed-up", skipping)
+    table("job, seconds, pushdown off, MB read, fastest peer, speed-up", skipping)
 
 
 def lineitem(folder: Path, scale: float) -> Path:

@@ -3,14 +3,14 @@
 //! These are unit tests because only those can seed the fresh draws: see
 //! `sampler::random::entropy`.
 
-use datafusion::arrow::array::{Float64Array, Int64Array};
+use datafusion::arrow::array::{AsArray, Float64Array, Int64Array};
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
 use crate::support::calls::{Call, column, constant};
 use crate::support::fit::{Distribution, assert_fits, both, draws, equally, misfit, unordered};
 use crate::support::random;
-use crate::support::sql::{Layout, has_metric, integers, lists, query, session};
+use crate::support::sql::{Layout, has_metric, integers, lists, query, session, text, texts};
 
 const TRIALS: i64 = 2500;
 /// Each row's value, weight and time. Value 3 comes twice, and a window of 3 leaves value 0 out.
@@ -292,7 +292,7 @@ async fn a_pushed_down_sample_is_uniform() {
     query(&ctx, &format!("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION {file}")).await;
     query(&ctx, "PREPARE draw AS SELECT uniform_sample(v, 2) FROM t").await;
     assert!(
-        crate::support::sql::text(&ctx, "EXPLAIN SELECT uniform_sample(v, 2) FROM t")
+        text(&ctx, "EXPLAIN SELECT uniform_sample(v, 2) FROM t")
             .await
             .concat()
             .contains("only the drawn")
@@ -307,6 +307,46 @@ async fn a_pushed_down_sample_is_uniform() {
     assert_fits("pushed down", &pairs.collect(), samples);
 }
 
+/// Each group has four rows that can win, spread over the row groups.
+#[tokio::test]
+async fn groups_that_are_chosen_and_then_fetched_fit() {
+    let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
+    let file = format!("'{}/t.parquet'", folder.path().display());
+    let columns = "value % 40 AS trial, value % 10000 < 40 AS is_in, 1 + value / 20000 AS w, \
+        value / 10000 || md5(value::TEXT) || repeat('x', 200) AS text";
+    let options = "max_row_group_size 8000, data_page_row_count_limit 100, write_batch_size 100, \
+        compression uncompressed, 'dictionary_enabled::text' false";
+    query(
+        &ctx,
+        &format!(
+            "COPY (SELECT {columns} FROM range(40000) ORDER BY value) TO {file} OPTIONS ({options})"
+        ),
+    )
+    .await;
+    let (equal, weights) = ([1.0; 4], [1.0, 1.0, 2.0, 2.0]);
+    let one = draws(&equal, 1, false);
+    for (calls, expected) in [
+        (vec!["uniform_sample(text, 2)"], draws(&equal, 2, false)),
+        (vec!["weighted_sample(text, w, 2)"], draws(&weights, 2, false)),
+        (vec!["weighted_sample_with_replacement(text, w, 2)"], draws(&weights, 2, true)),
+        (vec!["uniform_sample(text, 1)"; 2], both(&one, &one)),
+    ] {
+        let calls: Vec<_> =
+            calls.iter().map(|call| format!("{call} FILTER (WHERE is_in)")).collect();
+        let sql = format!("SELECT array_concat({}) FROM {file} GROUP BY trial", calls.join(", "));
+        let plan = text(&ctx, &format!("EXPLAIN {sql}")).await.concat();
+        assert!(plan.contains("then the winners' Parquet pages"), "{plan}");
+        let mut samples = vec![];
+        for _ in 0..12 {
+            for list in query(&ctx, &sql).await.column(0).as_list::<i32>().iter().flatten() {
+                let item = |text: &String| text[..1].parse().unwrap();
+                samples.push(texts(&list).iter().map(item).collect());
+            }
+        }
+        assert_fits(&sql, &expected, samples);
+    }
+}
+
 /// The window starts inside a row group, whose times are read, and covers three whose times are
 /// not.
 #[tokio::test]
@@ -315,12 +355,7 @@ async fn a_pushed_down_window_is_uniform() {
     let file = format!("'{}/t.parquet'", folder.path().display());
     query(&ctx, &format!("COPY (SELECT value / 2500 AS v, value AS at FROM range(50000) ORDER BY value) TO {file} OPTIONS (max_row_group_size 10000)")).await;
     let sql = format!("SELECT window_sample(v, at, 35000, 20) FROM {file}");
-    assert!(
-        crate::support::sql::text(&ctx, &format!("EXPLAIN {sql}"))
-            .await
-            .concat()
-            .contains("only the drawn")
-    );
+    assert!(text(&ctx, &format!("EXPLAIN {sql}")).await.concat().contains("only the drawn"));
     let mut values = vec![];
     for _ in 0..150 {
         values.extend(lists(query(&ctx, &sql).await.column(0)).concat());

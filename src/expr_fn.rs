@@ -26,7 +26,7 @@ use datafusion::functions::core::expr_fn::get_field;
 use datafusion::logical_expr::{Expr, lit};
 
 use crate::functions::approx_or_count::{DEFAULT_DELTA, DEFAULT_EPSILON};
-use crate::functions::estimate::Estimate;
+use crate::functions::estimate::EstimateUdaf;
 use crate::functions::{
     Function, SampleEstimate, SampleItems, SampleOverlap, SampleValues, SeededRandom, StateReader,
 };
@@ -161,15 +161,15 @@ pub fn seeded_random(key: Expr, seed: Option<Expr>) -> Expr {
 
 /// The number of rows behind a sample, with error bars.
 pub fn estimate_count(probability: Expr, unit: Option<Expr>) -> Expr {
-    Estimate::udaf(Estimand::Count).call([probability].into_iter().chain(unit).collect())
+    EstimateUdaf::udaf(Estimand::Count).call([probability].into_iter().chain(unit).collect())
 }
 
 /// The total of `value` over the rows behind a sample, with error bars.
 pub fn estimate_sum(value: Expr, probability: Expr, unit: Option<Expr>) -> Expr {
-    Estimate::udaf(Estimand::Sum).call([value, probability].into_iter().chain(unit).collect())
+    EstimateUdaf::udaf(Estimand::Sum).call([value, probability].into_iter().chain(unit).collect())
 }
 
 /// The mean of `value` over the rows behind a sample, with error bars.
 pub fn estimate_avg(value: Expr, probability: Expr, unit: Option<Expr>) -> Expr {
-    Estimate::udaf(Estimand::Avg).call([value, probability].into_iter().chain(unit).collect())
+    EstimateUdaf::udaf(Estimand::Avg).call([value, probability].into_iter().chain(unit).collect())
 }

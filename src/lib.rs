@@ -2,7 +2,7 @@
 //!
 //! | to | use |
 //! | --- | --- |
-//! | get `TABLESAMPLE`, `sample_rows`, `split_rows` and the sampling aggregates in SQL | [`register_all`] |
+//! | get `TABLESAMPLE`, `sample_rows`, `split_rows` and the sampling aggregates in SQL | [`register_all`], or [`with_sampling`] for a `SessionStateBuilder` |
 //! | do the same with a `DataFrame` | [`SampleDataFrame`] and [`expr_fn`] |
 //! | refuse a `DELETE` or `UPDATE` that DataFusion would run wrongly | [`check_sql`] |
 //! | sample the recent past of an endless stream | [`stream`] |
@@ -12,6 +12,7 @@
 //! The package's `docs` folder is the manual.
 #![warn(missing_docs)]
 
+mod choose;
 #[cfg(feature = "ballista")]
 pub mod cluster;
 mod columns;
@@ -20,6 +21,7 @@ pub mod expr_fn;
 mod functions;
 mod guards;
 pub mod live;
+mod operators;
 mod options;
 mod parquet;
 #[cfg(feature = "paths")]
@@ -28,10 +30,8 @@ pub mod paths;
 #[doc(hidden)]
 pub mod process;
 mod protocol;
-mod quota;
 mod register;
 mod sampler;
-mod scan;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod shell;
@@ -39,11 +39,12 @@ mod sketch;
 mod strategy;
 pub mod stream;
 mod syntax;
+mod table;
 
 pub use columns::times::TimeWindow;
 pub use guards::changes::check_sql;
 pub use live::shared::Shared;
-pub use register::register_all;
+pub use register::{register_all, with_sampling};
 pub use syntax::dataframe::{SampleDataFrame, SampleRows, SplitRows};
 
 #[cfg(doctest)]

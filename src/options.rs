@@ -5,6 +5,7 @@ use std::any::Any;
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
 
+/// The session's settings for sampling.
 #[derive(Clone, Debug)]
 pub struct SamplingOptions {
     pushdown: bool,

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 type Peer = (String, u16, GrpcClientConfig);
 
+/// Connections to other executors, which are kept for a while between fetches.
 pub struct Clients {
     lifetime: Duration,
     /// Oldest first.

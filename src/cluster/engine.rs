@@ -17,8 +17,9 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionConfig;
 
 use crate::parquet::checked_scan::check_readers;
-use crate::scan::rows::batch_of;
+use crate::table::rows::batch_of;
 
+/// An execution engine that mends each plan before the one inside runs it.
 pub struct Engine(pub Arc<dyn ExecutionEngine>);
 
 /// Ballista swaps a leaf with no metrics for one that has some, in the tasks that do not read it. Its

@@ -14,8 +14,8 @@ use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::protobuf::PartitionedFile;
 use prost::Message;
 
-use super::scan_messages::damaged;
-use crate::scan::file_set::FileSet;
+use super::fetch_messages::damaged;
+use crate::table::file_set::FileSet;
 
 pub const MAGIC: &[u8] = b"datafusion-sampling files 1";
 

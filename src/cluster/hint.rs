@@ -32,6 +32,7 @@ fn explain(error: DataFusionError) -> DataFusionError {
     }
 }
 
+/// A query planner whose plans explain their errors.
 #[derive(Debug)]
 pub struct HintingPlanner(pub Arc<dyn QueryPlanner + Send + Sync>);
 

@@ -16,12 +16,12 @@ use datafusion_proto::bytes::{
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use prost::Message;
 
+use super::fetch_messages::damaged;
 use super::sample_messages::RowsMessage;
-use super::scan_messages::damaged;
 use super::{MAGIC, file_set};
 use crate::functions::identity::Identity;
-use crate::scan::file_set::FileSet;
-use crate::strategy::table::{Reads, Request, SampledTable};
+use crate::strategy::sampled_table::{Reads, Request, SampledTable};
+use crate::table::file_set::FileSet;
 
 /// Has `rows` for a sample of rows.
 #[derive(Clone, PartialEq, Message)]
@@ -38,39 +38,38 @@ struct TableMessage {
     read_again: bool,
 }
 
+/// The codec of our tables, around the one that takes all others.
 #[derive(Debug)]
 pub struct Codec(pub Arc<dyn LogicalExtensionCodec>);
 
 impl Codec {
     fn encode(&self, table: &SampledTable) -> Result<TableMessage> {
-        let base = TableMessage {
-            source: logical_plan_to_bytes_with_extension_codec(&table.source, self)?,
-            read_again: !matches!(table.reads, Reads::Once),
-            ..Default::default()
+        let rows = match &table.request {
+            Request::Rows(sample) => Some(Box::new(RowsMessage::of(sample, self)?)),
+            _ => None,
         };
-        Ok(match table.request.clone() {
-            Request::Whole { fresh_seed } => TableMessage { is_whole: true, fresh_seed, ..base },
-            Request::Rows { sample, fresh_seed } => {
-                let rows = RowsMessage::of(&sample, self)?;
-                TableMessage { rows: Some(Box::new(rows)), fresh_seed, ..base }
-            }
-            Request::Aggregates { fresh_seed } => TableMessage { fresh_seed, ..base },
+        Ok(TableMessage {
+            source: logical_plan_to_bytes_with_extension_codec(&table.source, self)?,
+            fresh_seed: table.fresh_seed,
+            rows,
+            is_whole: matches!(table.request, Request::Whole),
+            read_again: !matches!(table.reads, Reads::Once),
         })
     }
 
     fn decode(&self, message: TableMessage, ctx: &TaskContext) -> Result<SampledTable> {
         let TableMessage { source, fresh_seed, rows, is_whole, read_again } = message;
         let request = match rows {
-            Some(rows) => Request::Rows { sample: Box::new(rows.sample(ctx, self)?), fresh_seed },
-            None if is_whole => Request::Whole { fresh_seed },
-            None => Request::Aggregates { fresh_seed },
+            Some(rows) => Request::Rows(Box::new(rows.sample(ctx, self)?)),
+            None if is_whole => Request::Whole,
+            None => Request::Aggregates,
         };
         let mut table = SampledTable::new(
             logical_plan_from_bytes_with_extension_codec(&source, ctx, self)?,
             request,
             if read_again { Reads::AgainApart } else { Reads::Once },
         )?;
-        table.on_cluster = true;
+        (table.fresh_seed, table.on_cluster) = (fresh_seed, true);
         Ok(table)
     }
 }

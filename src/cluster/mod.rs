@@ -31,6 +31,7 @@ use crate::strategy::narrow::NarrowAggregates;
 
 mod clients;
 mod engine;
+mod fetch_messages;
 mod file_set;
 mod hint;
 mod logical_codec;
@@ -38,8 +39,8 @@ mod physical_codec;
 mod planner;
 mod quota_messages;
 mod sample_messages;
-mod scan_messages;
 mod supervise;
+mod task_fetch;
 
 pub use supervise::supervise;
 

@@ -1,6 +1,6 @@
 //! Carries the sampling nodes from the scheduler to the executors.
 //!
-//! A placed scan travels as its seed and its blocks, and each executor works out the pages from
+//! A fetch travels as its seed and its blocks, and each executor works out the pages from
 //! those. A list of pages would not survive, since serialization drops a file's extensions.
 
 use std::sync::Arc;
@@ -15,101 +15,133 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::logical_plan::DefaultLogicalExtensionCodec;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use datafusion_proto::protobuf::Schema;
-use prost::Message;
+use prost::{Message, Oneof};
 
 use super::MAGIC;
+use super::fetch_messages::{
+    CoinMessage, Decoder, Encoder, FetchMessage, damaged, to_indices, to_numbers,
+};
 use super::logical_codec::{delegate, delegate_functions};
-use super::quota_messages::DealingMessage;
+use super::quota_messages::QuotaMessage;
 use super::sample_messages::RowsMessage;
-use super::scan_messages::{CoinMessage, Decoder, Encoder, ScanMessage, damaged};
+use super::task_fetch::for_task;
 use crate::functions::identity::Identity;
-use crate::quota::exec::QuotaExec;
-use crate::scan::exec::PlacedScanExec;
-use crate::scan::sample_exec::{SampleExec, Summary};
-use crate::strategy::rows::spooled::SpooledExec;
+use crate::operators::node::{Node, Operator, Plan};
+use crate::operators::sample::SampleTop;
+use crate::strategy::rows::spooled::SpooledSample;
 
-/// Has `scan` for a `PlacedScanExec`, `dealing` for a `QuotaExec`, `spooled` and `columns` for a
-/// `SpooledExec`, and the rest for a `SampleExec`.
+#[derive(Clone, PartialEq, Message)]
+struct TopMessage {
+    #[prost(string, tag = "1")]
+    sample: String,
+    #[prost(string, tag = "2")]
+    strategy: String,
+    #[prost(uint64, optional, tag = "3")]
+    expected_rows: Option<u64>,
+    #[prost(message, optional, tag = "4")]
+    coin: Option<CoinMessage>,
+    #[prost(string, optional, tag = "5")]
+    blamed: Option<String>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct SpooledMessage {
+    #[prost(message, required, tag = "1")]
+    sample: RowsMessage,
+    #[prost(uint64, repeated, tag = "2")]
+    columns: Vec<u64>,
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+enum OperatorMessage {
+    #[prost(message, tag = "2")]
+    Top(TopMessage),
+    /// A [`FetchMessage`], compressed, since a list of files repeats itself.
+    #[prost(bytes, tag = "3")]
+    Fetch(Vec<u8>),
+    #[prost(message, tag = "4")]
+    Assign(QuotaMessage),
+    #[prost(message, tag = "5")]
+    QuotaStage(QuotaMessage),
+    #[prost(message, tag = "6")]
+    Spooled(Box<SpooledMessage>),
+}
+
 #[derive(Clone, PartialEq, Message)]
 struct NodeMessage {
     #[prost(message, required, tag = "1")]
     schema: Schema,
-    /// A `ScanMessage`, compressed, since a list of files repeats itself.
-    #[prost(bytes = "vec", optional, tag = "2")]
-    scan: Option<Vec<u8>>,
-    #[prost(string, tag = "3")]
-    sample: String,
-    #[prost(string, tag = "4")]
-    path: String,
-    #[prost(uint64, optional, tag = "5")]
-    expected_rows: Option<u64>,
-    #[prost(message, optional, tag = "6")]
-    coin: Option<CoinMessage>,
-    #[prost(message, optional, tag = "7")]
-    dealing: Option<DealingMessage>,
-    #[prost(string, optional, tag = "8")]
-    blamed: Option<String>,
-    #[prost(message, optional, boxed, tag = "9")]
-    spooled: Option<Box<RowsMessage>>,
-    #[prost(uint64, repeated, tag = "10")]
-    columns: Vec<u64>,
+    #[prost(oneof = "OperatorMessage", tags = "2, 3, 4, 5, 6")]
+    operator: Option<OperatorMessage>,
 }
 
+fn operator_of<O: Operator>(node: &Plan) -> Option<&O> {
+    node.downcast_ref::<Node<O>>().map(|node| &node.operator)
+}
+
+/// The codec of our nodes, around the one that takes all others.
 #[derive(Debug)]
 pub struct Codec(pub Arc<dyn PhysicalExtensionCodec>);
 
 impl Codec {
-    fn encode(&self, node: &Arc<dyn ExecutionPlan>) -> Result<Option<NodeMessage>> {
-        let base = || -> Result<_> {
-            Ok(NodeMessage { schema: node.schema().as_ref().try_into()?, ..Default::default() })
-        };
-        if let Some(node) = node.downcast_ref::<SampleExec>() {
-            let Summary { sample, path, expected_rows, coin, blamed } = node.summary.clone();
+    fn encode(&self, node: &Plan) -> Result<Option<NodeMessage>> {
+        let operator = if let Some(top) = operator_of::<SampleTop>(node) {
+            let SampleTop { sample, strategy, expected_rows, coin, blamed } = top.clone();
             let (expected_rows, coin) =
                 (expected_rows.map(|rows| rows as u64), coin.map(Into::into));
-            return Ok(Some(NodeMessage { sample, path, expected_rows, coin, blamed, ..base()? }));
-        }
-        if let Some(SpooledExec { sample, columns, .. }) = node.downcast_ref() {
-            let spooled = Some(RowsMessage::of(sample, &DefaultLogicalExtensionCodec {})?.into());
-            let columns = columns.iter().map(|column| *column as u64).collect();
-            return Ok(Some(NodeMessage { spooled, columns, ..base()? }));
-        }
-        if let Some(QuotaExec { dealing, .. }) = node.downcast_ref() {
-            return Ok(Some(NodeMessage { dealing: Some(dealing.clone().into()), ..base()? }));
-        }
-        let Some(PlacedScanExec { plan, .. }) = node.downcast_ref() else { return Ok(None) };
-        let own = plan.for_task(node.children()[0]);
-        let scan = Encoder(self).scan(own.as_ref().unwrap_or(plan))?.encode_to_vec();
-        Ok(Some(NodeMessage { scan: Some(zstd::encode_all(&scan[..], 1)?), ..base()? }))
+            OperatorMessage::Top(TopMessage { sample, strategy, expected_rows, coin, blamed })
+        } else if let Some(fetch) = operator_of(node) {
+            let own = node.children().last().and_then(|shards| for_task(fetch, shards));
+            let message = Encoder(self).fetch(own.as_ref().unwrap_or(fetch))?.encode_to_vec();
+            OperatorMessage::Fetch(zstd::encode_all(&message[..], 1)?)
+        } else if let Some(assign) = operator_of(node) {
+            OperatorMessage::Assign(QuotaMessage::of_assign(assign))
+        } else if let Some(stage) = operator_of(node) {
+            OperatorMessage::QuotaStage(QuotaMessage::of_stage(stage))
+        } else if let Some(SpooledSample { sample, columns }) = operator_of(node) {
+            let sample = RowsMessage::of(sample, &DefaultLogicalExtensionCodec {})?;
+            OperatorMessage::Spooled(Box::new(SpooledMessage {
+                sample,
+                columns: to_numbers(columns),
+            }))
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(NodeMessage {
+            schema: node.schema().as_ref().try_into()?,
+            operator: Some(operator),
+        }))
     }
 
-    fn decode(
-        &self,
-        message: NodeMessage,
-        inputs: &[Arc<dyn ExecutionPlan>],
-        ctx: &TaskContext,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let input = Arc::clone(inputs.first().ok_or_else(|| damaged("it has no input"))?);
-        if let Some(dealing) = message.dealing {
-            return Ok(QuotaExec::new(dealing.into(), inputs.into()));
-        }
-        let (schema, coin) =
-            (Arc::new((&message.schema).try_into()?), message.coin.map(Into::into));
-        if let Some(spooled) = message.spooled {
-            let sample = spooled.sample(ctx, &DefaultLogicalExtensionCodec {})?;
-            let columns = message.columns.into_iter().map(|column| column as usize).collect();
-            return Ok(SpooledExec::new(input, sample, columns, schema));
-        }
-        let Some(scan) = message.scan else {
-            let NodeMessage { sample, path, expected_rows, blamed, .. } = message;
-            let expected_rows = expected_rows.map(|rows| rows as usize);
-            let summary = Summary { sample, path, expected_rows, coin, blamed };
-            return Ok(SampleExec::new(input, schema, summary));
-        };
-        let scan = ScanMessage::decode(&zstd::decode_all(&scan[..]).map_err(damaged)?[..])
-            .map_err(damaged)?;
-        let plan = Decoder::scan(self, ctx, scan, schema)?;
-        Ok(PlacedScanExec::new(Arc::new(plan), input))
+    fn decode(&self, message: NodeMessage, inputs: &[Plan], ctx: &TaskContext) -> Result<Plan> {
+        let (schema, inputs) = (Arc::new((&message.schema).try_into()?), inputs.to_vec());
+        let operator = message.operator.filter(|_| !inputs.is_empty());
+        Ok(match operator.ok_or_else(|| damaged("a node is unknown, or has no input"))? {
+            OperatorMessage::Top(TopMessage { sample, strategy, expected_rows, coin, blamed }) => {
+                let (expected_rows, coin) =
+                    (expected_rows.map(|rows| rows as usize), coin.map(Into::into));
+                Node::plan(
+                    SampleTop { sample, strategy, expected_rows, coin, blamed },
+                    inputs,
+                    schema,
+                )
+            }
+            OperatorMessage::Fetch(bytes) => {
+                let bytes = zstd::decode_all(&bytes[..]).map_err(damaged)?;
+                let message = FetchMessage::decode(&bytes[..]).map_err(damaged)?;
+                Node::plan(Decoder::fetch(self, ctx, message)?, inputs, schema)
+            }
+            OperatorMessage::Assign(message) => Node::plan(message.assign()?, inputs, schema),
+            OperatorMessage::QuotaStage(message) => Node::plan(message.stage()?, inputs, schema),
+            OperatorMessage::Spooled(message) => {
+                let sample = message.sample.sample(ctx, &DefaultLogicalExtensionCodec {})?;
+                Node::plan(
+                    SpooledSample { sample, columns: to_indices(message.columns) },
+                    inputs,
+                    schema,
+                )
+            }
+        })
     }
 }
 

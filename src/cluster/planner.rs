@@ -10,6 +10,8 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use crate::parquet::checked_scan::check_scans;
 
+/// A query planner that checks the Parquet scans of the one inside.
+///
 /// Ballista's adaptive planner replaces a session's physical rules with its own. It runs those that
 /// use statistics after the query planner, so the scans can be checked here.
 #[derive(Debug)]

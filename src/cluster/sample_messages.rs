@@ -9,7 +9,7 @@ use datafusion_proto::logical_plan::to_proto::serialize_expr;
 use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
-use super::scan_messages::damaged;
+use super::fetch_messages::damaged;
 use crate::syntax::sample::{Method, Sample};
 
 const METHODS: [Method; 6] = [

@@ -23,7 +23,7 @@ pub const STATISTICS: [Estimand; 3] = [Estimand::Count, Estimand::Sum, Estimand:
 
 /// The `AggregateUDFImpl` of `estimate_count`, `estimate_sum` and `estimate_avg`.
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Estimate {
+pub struct EstimateUdaf {
     statistic: Estimand,
     signature: Signature,
 }
@@ -64,7 +64,7 @@ fn document(statistic: Estimand) -> Documentation {
     .build()
 }
 
-impl Estimate {
+impl EstimateUdaf {
     pub fn udaf(statistic: Estimand) -> Arc<AggregateUDF> {
         let signature = signature(parameters(statistic), Volatility::Immutable);
         Arc::new(AggregateUDF::new_from_impl(Self { statistic, signature }))
@@ -88,7 +88,7 @@ impl Estimate {
     }
 }
 
-impl AggregateUDFImpl for Estimate {
+impl AggregateUDFImpl for EstimateUdaf {
     fn name(&self) -> &str {
         name(self.statistic)
     }

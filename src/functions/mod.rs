@@ -49,7 +49,7 @@ pub fn aggregate_functions() -> Vec<Arc<AggregateUDF>> {
     samples
         .chain(others)
         .map(Function::udaf)
-        .chain(estimate::STATISTICS.map(estimate::Estimate::udaf))
+        .chain(estimate::STATISTICS.map(estimate::EstimateUdaf::udaf))
         .collect()
 }
 

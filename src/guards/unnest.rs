@@ -102,7 +102,7 @@ fn true_dependencies(unnest: &Unnest) -> FunctionalDependencies {
 
 /// The stage of planning that reads the plan next.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Reader {
+pub enum PlanConsumer {
     /// The SQL planner lets a query select the columns that its `GROUP BY` determines, so it is
     /// told which they are.
     SqlPlanner,
@@ -111,9 +111,9 @@ pub enum Reader {
     Optimizer,
 }
 
-fn hide(plan: LogicalPlan, reader: Reader) -> Result<Transformed<LogicalPlan>> {
+fn hide(plan: LogicalPlan, reader: PlanConsumer) -> Result<Transformed<LogicalPlan>> {
     if let LogicalPlan::Aggregate(aggregate) = &plan
-        && reader == Reader::Optimizer
+        && reader == PlanConsumer::Optimizer
         && counts_on_leaked_keys(aggregate)?
     {
         let hidden = without_keys(&Arc::new(plan.clone()))?;
@@ -127,7 +127,7 @@ fn hide(plan: LogicalPlan, reader: Reader) -> Result<Transformed<LogicalPlan>> {
     let Some(input) = without_keys(&unnest.input)? else { return Ok(Transformed::yes(plan)) };
     let mut hidden =
         Unnest::try_new(Arc::new(input), unnest.exec_columns.clone(), unnest.options.clone())?;
-    if reader == Reader::SqlPlanner {
+    if reader == PlanConsumer::SqlPlanner {
         let schema = hidden.schema.as_ref().clone();
         hidden.schema = Arc::new(schema.with_functional_dependencies(true_dependencies(unnest))?);
     }
@@ -135,7 +135,7 @@ fn hide(plan: LogicalPlan, reader: Reader) -> Result<Transformed<LogicalPlan>> {
 }
 
 /// Hides the keys under each `Unnest` of a plan, and of its subqueries.
-pub fn hide_keys(plan: LogicalPlan, reader: Reader) -> Result<LogicalPlan> {
+pub fn hide_keys(plan: LogicalPlan, reader: PlanConsumer) -> Result<LogicalPlan> {
     let plan = plan.transform_up_with_subqueries(|node| match node {
         LogicalPlan::Subquery(_) => node.map_children(|query| hide(query, reader)),
         other => Ok(Transformed::no(other)),

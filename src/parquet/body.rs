@@ -23,7 +23,7 @@ pub enum PageCodec {
 }
 
 /// Buffers that serve one page after another, and so are zeroed only when they grow.
-pub struct Scratch {
+pub struct PageBuffers {
     /// A window of input, and then the output, as [`snappy`] lays them out.
     buffer: Vec<u8>,
     zstd: Option<DCtx<'static>>,
@@ -32,7 +32,7 @@ pub struct Scratch {
     memory: MemoryReservation,
 }
 
-impl Scratch {
+impl PageBuffers {
     pub fn new(memory: MemoryReservation) -> Self {
         Self { buffer: vec![], zstd: None, zstd_bytes: 0, memory }
     }
@@ -63,7 +63,7 @@ pub struct BodyExtent {
 /// `consumed`. Its window holds the stored bytes `window`.
 pub struct PageBody<'a> {
     file: &'a FileBytes,
-    scratch: &'a mut Scratch,
+    scratch: &'a mut PageBuffers,
     extent: BodyExtent,
     base: usize,
     end: usize,
@@ -74,7 +74,7 @@ pub struct PageBody<'a> {
 }
 
 impl<'a> PageBody<'a> {
-    pub fn new(file: &'a FileBytes, scratch: &'a mut Scratch, mut extent: BodyExtent) -> Self {
+    pub fn new(file: &'a FileBytes, scratch: &'a mut PageBuffers, mut extent: BodyExtent) -> Self {
         if extent.codec == PageCodec::None {
             extent.plain_bytes = extent.stored_bytes;
         }
@@ -255,7 +255,7 @@ impl<'a> PageBody<'a> {
             }
             let stop =
                 self.next_stop(if is_passing { start.min(self.end + 8 * STEP) } else { until })?;
-            let Scratch { buffer, zstd, zstd_bytes, memory } = &mut *self.scratch;
+            let PageBuffers { buffer, zstd, zstd_bytes, memory } = &mut *self.scratch;
             let decoder = zstd.get_or_insert_with(DCtx::create);
             if self.consumed == 0 {
                 decoder.reset(ResetDirective::SessionOnly).map_err(damaged)?;

@@ -62,7 +62,7 @@ pub enum Width {
 
 /// The part of a column chunk that is to be read.
 #[derive(Clone, Copy)]
-pub enum Part<'a> {
+pub enum ChunkPart<'a> {
     Whole,
     Dictionary,
     Rows(&'a [u32]),
@@ -163,11 +163,11 @@ impl<'a> Chunk<'a> {
     }
 
     /// The ranges that a read can touch, ascending.
-    pub fn byte_ranges(&self, part: Part) -> Vec<Range<u64>> {
+    pub fn byte_ranges(&self, part: ChunkPart) -> Vec<Range<u64>> {
         let rows = match part {
-            Part::Rows(rows) if !self.locations.is_empty() => rows,
-            Part::Dictionary if !self.locations.is_empty() => &[],
-            Part::Dictionary => {
+            ChunkPart::Rows(rows) if !self.locations.is_empty() => rows,
+            ChunkPart::Dictionary if !self.locations.is_empty() => &[],
+            ChunkPart::Dictionary => {
                 let end = self.first_data_page.saturating_add(FIRST_READ).min(self.bytes.end);
                 return std::iter::once(self.bytes.start..end.max(self.bytes.start)).collect();
             }

@@ -21,7 +21,8 @@ const PAGE_BYTES: f64 = 1e6;
 /// The 8-byte values in a Snappy block.
 const BLOCK_ROWS: f64 = 8192.0;
 
-/// Each field but the last three is for one row of the table, over all the columns.
+/// The cost of reading some columns. Each field but the last three is for one row of the table,
+/// over all the columns.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Cost {
     #[prost(double, tag = "1")]

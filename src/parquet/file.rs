@@ -21,8 +21,8 @@ use futures::future::try_join_all;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
-use super::body::Scratch;
-use super::chunk::{Chunk, Part, is_all_dictionary, is_supported};
+use super::body::PageBuffers;
+use super::chunk::{Chunk, ChunkPart, is_all_dictionary, is_supported};
 use super::excerpt::excerpt;
 use super::fault::{self, Fault};
 use super::file_bytes::FileBytes;
@@ -36,6 +36,7 @@ use super::ranges::StatedRanges;
 use super::view::{Backing, View, footer_like, some_row_groups, with_keys_for};
 use crate::columns::widening::has_narrow_keys;
 
+/// A stream of batches with no schema of its own.
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 /// Some rows of one row group: its index, and ascending rows within it.
 pub type Listed = (usize, Vec<u32>);
@@ -65,6 +66,7 @@ pub fn runs_of(numbers: impl Iterator<Item = u64>) -> Vec<Range<u64>> {
     runs
 }
 
+/// One Parquet file, with its footer.
 pub struct OpenFile {
     files: Arc<Files>,
     file: PartitionedFile,
@@ -228,7 +230,11 @@ impl OpenFile {
 
     /// A local file is read as it is needed. From a store, all of a row group's ranges are asked
     /// for at once, since a round trip costs more than the bytes do.
-    async fn bytes(&self, leaves: &[usize], parts: Vec<(usize, Part<'_>)>) -> Result<Option<Held>> {
+    async fn bytes(
+        &self,
+        leaves: &[usize],
+        parts: Vec<(usize, ChunkPart<'_>)>,
+    ) -> Result<Option<Held>> {
         let (files, memory) = (&self.files, self.files.memory.new_empty());
         if files.is_local {
             let store = files.context.runtime_env().object_store(&files.blank.object_store_url)?;
@@ -270,7 +276,7 @@ impl OpenFile {
     async fn work<T: Send + 'static>(
         self: &Arc<Self>,
         bytes: &Held,
-        job: impl FnOnce(&Self, &FileBytes, &mut Scratch) -> fault::Result<T> + Send + 'static,
+        job: impl FnOnce(&Self, &FileBytes, &mut PageBuffers) -> fault::Result<T> + Send + 'static,
     ) -> Result<Option<T>> {
         let (this, bytes) = (Arc::clone(self), Arc::clone(bytes));
         unless_declined(self.files.work(move |scratch| job(&this, &bytes.0, scratch)).await?)
@@ -281,7 +287,7 @@ impl OpenFile {
         leaves: Vec<usize>,
         listed: &Arc<[Listed]>,
     ) -> Result<Option<Vec<(usize, Picked)>>> {
-        let parts = listed.iter().map(|(group, rows)| (*group, Part::Rows(rows))).collect();
+        let parts = listed.iter().map(|(group, rows)| (*group, ChunkPart::Rows(rows))).collect();
         let Some(bytes) = self.bytes(&leaves, parts).await? else { return Ok(None) };
         let tasks = leaves.into_iter().map(|leaf| {
             let listed = Arc::clone(listed);
@@ -360,14 +366,14 @@ impl OpenFile {
     }
 
     /// The dictionaries of those of `groups` whose rows all use theirs, and repeat its entries.
-    /// Returns the entries end to end, and each such group with its number of them.
-    pub async fn dictionaries(
+    /// Each comes with its group.
+    pub async fn read_dictionaries(
         self: &Arc<Self>,
         column: usize,
         groups: &[usize],
-    ) -> Result<Option<(ArrayRef, Vec<(usize, usize)>)>> {
+    ) -> Result<Vec<(usize, ArrayRef)>> {
         let Some(&[leaf]) = self.own_leaves(column, std::iter::empty()).as_deref() else {
-            return Ok(None);
+            return Ok(vec![]);
         };
         let name = self.files.blank.file_schema().field(column).name();
         let proof = |group: usize| is_all_dictionary(self.footer.row_group(group).column(leaf));
@@ -381,8 +387,8 @@ impl OpenFile {
             .filter(may_do)
             .map(|group| (group, proof(group).is_some()))
             .collect();
-        let parts = groups.iter().map(|(group, _)| (*group, Part::Dictionary)).collect();
-        let Some(bytes) = self.bytes(&[leaf], parts).await? else { return Ok(None) };
+        let parts = groups.iter().map(|(group, _)| (*group, ChunkPart::Dictionary)).collect();
+        let Some(bytes) = self.bytes(&[leaf], parts).await? else { return Ok(vec![]) };
         let read = self.work(&bytes, move |this, bytes, scratch| {
             let (mut picked, mut sizes) = (Picked::new(this.files.memory.new_empty()), vec![]);
             for (group, is_proven) in groups {
@@ -396,15 +402,17 @@ impl OpenFile {
             Ok((picked, sizes))
         });
         let Some((picked, sizes)) = read.await?.filter(|(_, sizes)| !sizes.is_empty()) else {
-            return Ok(None);
+            return Ok(vec![]);
         };
-        Ok(Some((
-            Arc::clone(self.read_excerpt(&[column], vec![(leaf, picked)]).await?.column(0)),
-            sizes,
-        )))
+        let (entries, mut end) = (self.read_excerpt(&[column], vec![(leaf, picked)]).await?, 0);
+        let next = |(group, size)| {
+            end += size;
+            (group, entries.column(0).slice(end - size, size))
+        };
+        Ok(sizes.into_iter().map(next).collect())
     }
 
-    /// Takes a flag for each entry of a dictionary that [`Self::dictionaries`] gave, and clears
+    /// Takes a flag for each entry of a dictionary that [`Self::read_dictionaries`] gave, and clears
     /// those of the entries that some row uses.
     pub async fn clear_used(
         self: &Arc<Self>,
@@ -414,7 +422,8 @@ impl OpenFile {
     ) -> Result<Vec<bool>> {
         let declined = || exec_datafusion_err!("its dictionary indices cannot be read");
         let leaf = self.own_leaves(column, std::iter::once(group)).ok_or_else(declined)?[0];
-        let bytes = self.bytes(&[leaf], vec![(group, Part::Whole)]).await?.ok_or_else(declined)?;
+        let bytes =
+            self.bytes(&[leaf], vec![(group, ChunkPart::Whole)]).await?.ok_or_else(declined)?;
         let cleared = self.work(&bytes, move |this, bytes, scratch| {
             clear_used(bytes, &mut this.chunk(group, leaf)?, &mut flags, scratch).map(|()| flags)
         });

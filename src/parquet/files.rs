@@ -13,7 +13,7 @@ use datafusion::physical_plan::metrics::Count;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::body::Scratch;
+use super::body::PageBuffers;
 use super::footers::forget_listings;
 
 /// More than one, so that a core has work while another task waits for the disk.
@@ -31,7 +31,7 @@ pub fn with_files(config: &FileScanConfig, files: Vec<PartitionedFile>) -> FileS
 /// would only take the cache from one another.
 pub struct Workers {
     turns: Semaphore,
-    idle: Mutex<Vec<Scratch>>,
+    idle: Mutex<Vec<PageBuffers>>,
 }
 
 impl Workers {
@@ -41,6 +41,7 @@ impl Workers {
     }
 }
 
+/// What every read of one table's files needs.
 pub struct Files {
     /// A scan of every column of no file, which is cheap to copy.
     pub blank: FileScanConfig,
@@ -73,14 +74,14 @@ impl Files {
     /// Runs `job` on a thread that may block, with buffers that earlier jobs have used.
     pub(super) async fn work<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Scratch) -> T + Send + 'static,
+        job: impl FnOnce(&mut PageBuffers) -> T + Send + 'static,
     ) -> Result<T> {
         let (workers, memory) = (Arc::clone(&self.workers), self.memory.new_empty());
         let failed = |cause: tokio::task::JoinError| DataFusionError::ExecutionJoin(cause.into());
         // A task of its own, so that a partition which nobody polls holds no turn.
         let in_turn = SpawnedTask::spawn(async move {
             let _turn = workers.turns.acquire().await;
-            let mut scratch = workers.idle.lock().pop().unwrap_or_else(|| Scratch::new(memory));
+            let mut scratch = workers.idle.lock().pop().unwrap_or_else(|| PageBuffers::new(memory));
             let task = SpawnedTask::spawn_blocking(move || (job(&mut scratch), scratch));
             let (result, scratch) = task.join_unwind().await?;
             workers.idle.lock().push(scratch);

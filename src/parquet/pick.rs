@@ -6,7 +6,7 @@ use std::ops::{ControlFlow, Range};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::parquet::basic::Encoding;
 
-use super::body::{PageBody, Scratch};
+use super::body::{PageBody, PageBuffers};
 use super::chunk::{Chunk, DataPage, Width};
 use super::fault::{Fault, Result, require};
 use super::file_bytes::{FileBytes, reserve};
@@ -88,7 +88,7 @@ impl Plain {
 /// at.
 fn open<'a>(
     file: &'a FileBytes,
-    scratch: &'a mut Scratch,
+    scratch: &'a mut PageBuffers,
     page: &DataPage,
     max_level: u8,
     read: impl FnOnce(&mut Runs, &mut PageBody) -> Result<()>,
@@ -118,7 +118,7 @@ pub fn pick(
     file: &FileBytes,
     chunk: &mut Chunk,
     mut rows: &[u32],
-    scratch: &mut Scratch,
+    scratch: &mut PageBuffers,
     picked: &mut Picked,
 ) -> Result<()> {
     let (width, max_level, memory) = (chunk.width, chunk.max_level, picked.memory.new_empty());
@@ -202,7 +202,7 @@ pub fn pick_dictionary(
     file: &FileBytes,
     chunk: &Chunk,
     most: usize,
-    scratch: &mut Scratch,
+    scratch: &mut PageBuffers,
     picked: &mut Picked,
 ) -> Result<Option<usize>> {
     let dictionary = chunk.dictionary(file)?.filter(|(entries, _)| (1..=most).contains(entries));
@@ -242,7 +242,7 @@ pub fn clear_used(
     file: &FileBytes,
     chunk: &mut Chunk,
     flags: &mut [bool],
-    scratch: &mut Scratch,
+    scratch: &mut PageBuffers,
 ) -> Result<()> {
     let (mut left, mut row, max_level) =
         (flags.iter().filter(|flag| **flag).count(), 0, chunk.max_level);

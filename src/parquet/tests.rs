@@ -22,8 +22,8 @@ use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties,
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::body::{BodyExtent, PageBody, PageCodec, Scratch};
-use super::chunk::{Chunk, Part, is_supported};
+use super::body::{BodyExtent, PageBody, PageBuffers, PageCodec};
+use super::chunk::{Chunk, ChunkPart, is_supported};
 use super::excerpt::excerpt;
 use super::fault::{Fault, Result};
 use super::file_bytes::FileBytes;
@@ -156,7 +156,7 @@ fn some_rows(rows: usize, random: &mut Generator) -> Vec<u32> {
 #[test]
 fn picked_rows_are_those_that_the_parquet_crate_reads() {
     let (_, memory) = pool(usize::MAX);
-    let (mut scratch, mut dictionaries) = (Scratch::new(memory.new_empty()), 0);
+    let (mut scratch, mut dictionaries) = (PageBuffers::new(memory.new_empty()), 0);
     for case in 0..cases("PARQUET_CASES", 300) {
         let random = &mut generator(case);
         let (_, bytes, footer) =
@@ -167,21 +167,21 @@ fn picked_rows_are_those_that_the_parquet_crate_reads() {
             assert!(is_supported(footer.row_group(group).column(0)), "case {case}");
             let chunk = || Chunk::new(&footer, group, 0, bytes.len() as u64).unwrap();
             // Only the ranges that the chunk asks for are there to be read.
-            let fetched = |part: Part| {
+            let fetched = |part: ChunkPart| {
                 let fetch = |range: std::ops::Range<u64>| {
                     (range.start, bytes.slice(range.start as usize..range.end as usize))
                 };
                 FileBytes::Fetched(chunk().byte_ranges(part).into_iter().map(fetch).collect())
             };
             let rows = some_rows(chunk().rows, random);
-            pick(&fetched(Part::Rows(&rows)), &mut chunk(), &rows, &mut scratch, &mut picked)
+            pick(&fetched(ChunkPart::Rows(&rows)), &mut chunk(), &rows, &mut scratch, &mut picked)
                 .unwrap();
             wanted.extend(rows.iter().map(|row| first + row));
 
             let mut entries = Picked::new(memory.new_empty());
-            if uses_only_dictionary(&fetched(Part::Whole), &mut chunk()).unwrap()
+            if uses_only_dictionary(&fetched(ChunkPart::Whole), &mut chunk()).unwrap()
                 && let Some(count) = pick_dictionary(
-                    &fetched(Part::Dictionary),
+                    &fetched(ChunkPart::Dictionary),
                     &chunk(),
                     usize::MAX,
                     &mut scratch,
@@ -191,7 +191,8 @@ fn picked_rows_are_those_that_the_parquet_crate_reads() {
             {
                 // This writer stores only the values that it meets. The last flag is for no entry.
                 let mut flags = vec![true; count + 1];
-                clear_used(&fetched(Part::Whole), &mut chunk(), &mut flags, &mut scratch).unwrap();
+                clear_used(&fetched(ChunkPart::Whole), &mut chunk(), &mut flags, &mut scratch)
+                    .unwrap();
                 assert_eq!(flags.iter().position(|flag| *flag), Some(count), "case {case}");
                 let values = |batch: &RecordBatch| {
                     let texts = crate::support::sql::texts(batch.column(0)).into_iter();
@@ -250,7 +251,7 @@ fn snappy_stream(length: usize, reach: usize, random: &mut Generator) -> (Vec<u8
 
 #[test]
 fn snappy_gives_any_range_even_where_copies_cross_blocks() {
-    let mut scratch = Scratch::new(pool(usize::MAX).1);
+    let mut scratch = PageBuffers::new(pool(usize::MAX).1);
     for case in 0..40 {
         let random = &mut generator(case);
         let (stream, plain) =
@@ -309,7 +310,7 @@ fn damaged_pages_give_errors_and_take_little_memory() {
         let random = &mut generator(number);
         let (_, original, footer) = file(if number % 25 == 0 { 40_000 } else { 150 }, random);
         let chunk = || Chunk::new(&footer, 0, 0, original.len() as u64).unwrap();
-        let whole = chunk().byte_ranges(Part::Whole).remove(0);
+        let whole = chunk().byte_ranges(ChunkPart::Whole).remove(0);
         let mut pages = vec![whole.start as usize];
         let sound = FileBytes::Fetched(vec![(0, original.clone())]);
         while let Ok(page) =
@@ -318,7 +319,7 @@ fn damaged_pages_give_errors_and_take_little_memory() {
             pages.push(page.end() as usize);
         }
         let (pool, memory) = pool(usize::MAX);
-        let mut scratch = Scratch::new(memory.new_empty());
+        let mut scratch = PageBuffers::new(memory.new_empty());
         for case in 0..CASES_PER_FILE {
             let mut bytes = original.to_vec();
             damage(&mut bytes, whole.start as usize..whole.end as usize, &pages, random);
@@ -356,7 +357,7 @@ fn buffers_count_against_the_pool() {
     let file = FileBytes::Fetched(vec![(0, bytes.clone())]);
     let read = |memory: &MemoryReservation| {
         let (mut scratch, mut picked) =
-            (Scratch::new(memory.new_empty()), Picked::new(memory.new_empty()));
+            (PageBuffers::new(memory.new_empty()), Picked::new(memory.new_empty()));
         let mut chunk = Chunk::new(&footer, 0, 0, bytes.len() as u64).unwrap();
         pick(&file, &mut chunk, &[1500], &mut scratch, &mut picked).map(|()| (scratch, picked))
     };

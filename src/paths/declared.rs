@@ -6,20 +6,20 @@ use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::CreateExternalTable;
 
-use super::files::{Files, blocking, is_pipe, on_disk};
+use super::files::{PathOpener, blocking, is_pipe, on_disk};
 use super::listing::url_of;
 use super::parquet_columns::ParquetColumns;
 use super::table::table_of;
 use super::text::may_have_quoted_line_breaks;
 use super::text::source::Source;
 use super::watch::Watch;
-use crate::scan::file_set::listing_of;
+use crate::table::file_set::listing_of;
 
 const LINE_BREAKS: &str = "format.newlines_in_values";
 
 /// Gives a table of local Parquet files the types that a path to them would have.
 async fn widen(
-    files: &Files,
+    files: &PathOpener,
     state: &SessionState,
     table: &mut CreateExternalTable,
     watch: &Watch,
@@ -53,7 +53,7 @@ async fn widen(
 /// Spools a pipe to disk, widens the types of local Parquet files, and keeps a local CSV file whole if
 /// it has line breaks in quotes.
 pub async fn prepare(
-    files: &Files,
+    files: &PathOpener,
     state: &SessionState,
     table: &mut CreateExternalTable,
     watch: &Arc<Watch>,

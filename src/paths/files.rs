@@ -16,8 +16,8 @@ use datafusion::object_store::{ObjectMeta, ObjectStoreExt};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::format::Format;
-use super::listing::{Found, Listing, local_url};
+use super::format::FileKind;
+use super::listing::{ListedFile, Listing, local_url};
 use super::parquet_columns::ParquetColumns;
 use super::scratch::{Folder, ScratchDir, cannot_write};
 use super::table::{Contents, table_of};
@@ -65,8 +65,8 @@ pub fn with_home(path: &str) -> String {
 /// A table of text files, as they were when they were surveyed.
 #[derive(Debug)]
 pub struct TextTable {
-    files: Vec<Found>,
-    format: Format,
+    files: Vec<ListedFile>,
+    format: FileKind,
     pub surveyed: Surveyed,
     /// The local copies that are read instead of the files, if there are any.
     pub stand_ins: Option<Vec<ObjectMeta>>,
@@ -83,7 +83,7 @@ impl TextTable {
 
 /// One session's opener of paths, with its caches and its temporary files.
 #[derive(Debug, Default)]
-pub struct Files {
+pub struct PathOpener {
     pub on_cluster: bool,
     pub stdin_has_commands: bool,
     pub scratch: Arc<ScratchDir>,
@@ -92,7 +92,7 @@ pub struct Files {
     pub piped: tokio::sync::Mutex<HashMap<String, (PathBuf, Folder)>>,
 }
 
-impl Files {
+impl PathOpener {
     /// A file with all that a pipe gives. Later reads of the pipe get the same one.
     pub async fn spooled(&self, path: &str, watch: &Arc<Watch>) -> Result<PathBuf> {
         let (is_stdin, mut piped) = (STDIN.contains(&path), self.piped.lock().await);
@@ -137,7 +137,7 @@ impl Files {
     ) -> Result<Listing> {
         if is_pipe(path) {
             let meta = described(&self.spooled(path, watch).await?).await?;
-            let files = vec![Found { name: path.into(), meta, folders: vec![] }];
+            let files = vec![ListedFile { name: path.into(), meta, folders: vec![] }];
             return Ok(Listing { store: ObjectStoreUrl::local_filesystem(), files, plain: None });
         }
         #[cfg(feature = "cli")]
@@ -162,9 +162,9 @@ impl Files {
     ) -> Result<Option<Arc<dyn TableProvider>>> {
         let listing = self.list(state, name, &Arc::default()).await.ok();
         let format =
-            listing.and_then(|all| Format::of_extension(all.files.first()?.extension(), state));
+            listing.and_then(|all| FileKind::of_extension(all.files.first()?.extension(), state));
         match format {
-            None | Some(Format::Text) => Ok(None),
+            None | Some(FileKind::Text) => Ok(None),
             Some(_) => self.table(state, &[name.into()], watch).await,
         }
     }
@@ -202,15 +202,15 @@ impl Files {
             listing.files.retain(|file| file.meta.size > 0);
         }
         let format = match options {
-            Some(_) => Format::Delimited,
+            Some(_) => FileKind::Delimited,
             None => format_of(state, &listing).await?,
         };
         let format = match format {
-            Format::Binary(name) if name == "parquet" => {
+            FileKind::Binary(name) if name == "parquet" => {
                 let columns = ParquetColumns::of(state, &listing, HashMap::new(), watch).await?;
                 return table_of(listing, columns.contents, None).map(Some);
             }
-            Format::Binary(name) => {
+            FileKind::Binary(name) => {
                 let contents = Contents::of_binary(state, &name, &listing).await?;
                 return table_of(listing, contents, None).map(Some);
             }
@@ -238,7 +238,7 @@ impl Files {
         state: &SessionState,
         paths: &[String],
         listing: &Listing,
-        format: Format,
+        format: FileKind,
         mut options: ReadOptions,
         watch: &Arc<Watch>,
     ) -> Result<Arc<TextTable>> {
@@ -270,10 +270,10 @@ impl Files {
                 .map(|(name, file)| Source::open_with(name, file, options))
                 .collect::<Result<_>>()?;
             let format = match named_format {
-                Format::Text => Format::of_text(&sources[0].head(0)?.0),
+                FileKind::Text => FileKind::of_text(&sources[0].head(0)?.0),
                 known => known,
             };
-            if format != Format::Json {
+            if format != FileKind::Json {
                 return survey_delimited(&sources, &target, &watch);
             }
             sources.iter_mut().for_each(|source| source.is_json = true);
@@ -302,9 +302,9 @@ impl Files {
     }
 }
 
-async fn format_of(state: &SessionState, listing: &Listing) -> Result<Format> {
-    let known = |file: &Found| {
-        Format::of_extension(file.extension(), state).filter(|format| *format != Format::Text)
+async fn format_of(state: &SessionState, listing: &Listing) -> Result<FileKind> {
+    let known = |file: &ListedFile| {
+        FileKind::of_extension(file.extension(), state).filter(|format| *format != FileKind::Text)
     };
     let first = &listing.files[0];
     let format = known(first);
@@ -317,11 +317,11 @@ async fn format_of(state: &SessionState, listing: &Listing) -> Result<Format> {
     }
     match format {
         Some(format) => Ok(format),
-        None if first.meta.size == 0 => Ok(Format::Text),
+        None if first.meta.size == 0 => Ok(FileKind::Text),
         None => {
             let store = state.runtime_env().object_store(&listing.store)?;
             let start = store.get_range(&first.meta.location, 0..first.meta.size.min(8)).await?;
-            Ok(Format::of_first_bytes(&start))
+            Ok(FileKind::of_first_bytes(&start))
         }
     }
 }
@@ -336,7 +336,7 @@ async fn downloaded(
 ) -> Result<Vec<PathBuf>> {
     let (store, _pass) =
         (state.runtime_env().object_store(&listing.store)?, watch.begin(Some(bytes)));
-    let download = |(index, file): (usize, &Found)| {
+    let download = |(index, file): (usize, &ListedFile)| {
         let (store, location) = (Arc::clone(&store), file.meta.location.clone());
         async move {
             let (path, mut copy) = folder.create("fetched", index)?;

@@ -6,7 +6,7 @@ const COMPRESSIONS: [&str; 6] = ["gz", "gzip", "bz2", "xz", "zst", "zstd"];
 
 /// The format of a data file.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Format {
+pub enum FileKind {
     Delimited,
     Json,
     /// Delimited text or JSON: its first lines will tell which.
@@ -25,7 +25,7 @@ pub fn extension_of(name: &str) -> &str {
     }
 }
 
-impl Format {
+impl FileKind {
     pub fn of_extension(extension: &str, state: &SessionState) -> Option<Self> {
         let extension = extension.to_lowercase();
         let inner = extension.split('.').next()?;

@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::watch::Watch;
 use crate::syntax::form::SPLIT_ROWS;
-use crate::syntax::node::DrawNode;
+use crate::syntax::node::SampleNode;
 use crate::syntax::sample::Method;
 use crate::syntax::tokens::Tokens;
 
@@ -48,7 +48,7 @@ fn part_columns(node: &LogicalPlan, uses: &mut Uses) -> HashSet<(String, u64)> {
         }
         _ => {}
     }
-    if let Some(DrawNode { clause, sample: Some(sample), .. }) = DrawNode::of(node)
+    if let Some(SampleNode { clause, sample: Some(sample), .. }) = SampleNode::of(node)
         && sample.method == Method::Split
         && sample.seed.is_none()
         && sample.default_seed().is_none()

@@ -15,7 +15,7 @@ use futures::TryStreamExt;
 use glob::{MatchOptions, Pattern};
 use url::Url;
 
-use super::format::{Format, extension_of};
+use super::format::{FileKind, extension_of};
 use super::watch::Watch;
 
 const WILDCARDS: [char; 3] = ['*', '?', '['];
@@ -24,7 +24,7 @@ const PRIVATE_FOLDERS: [&str; 3] = ["_delta_log", "_spark_metadata", "_temporary
 
 /// One file that a path matched.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Found {
+pub struct ListedFile {
     /// The file's path, as the user would write it.
     pub name: String,
     pub meta: ObjectMeta,
@@ -32,7 +32,7 @@ pub struct Found {
     pub folders: Vec<String>,
 }
 
-impl Found {
+impl ListedFile {
     fn file_name(&self) -> &str {
         self.meta.location.filename().unwrap_or_default()
     }
@@ -74,7 +74,7 @@ impl Found {
 pub struct Listing {
     pub store: ObjectStoreUrl,
     /// In order of their locations.
-    pub files: Vec<Found>,
+    pub files: Vec<ListedFile>,
     /// A URL and an extension with which DataFusion lists just these files.
     pub plain: Option<(ListingTableUrl, String)>,
 }
@@ -132,7 +132,7 @@ async fn all_under(state: &SessionState, url: &ListingTableUrl) -> Result<Vec<Ob
 }
 
 /// The name of the table format whose folder holds these files, or is above them.
-fn table_format(start: &str, all: &[Found]) -> Option<&'static str> {
+fn table_format(start: &str, all: &[ListedFile]) -> Option<&'static str> {
     let is_iceberg = |name: &str| name.ends_with(".metadata.json");
     let within = all.iter().find_map(|file| match file.folders.last()?.as_str() {
         "_delta_log" => Some("Delta Lake"),
@@ -158,14 +158,14 @@ fn table_format(start: &str, all: &[Found]) -> Option<&'static str> {
 }
 
 /// The extension that most of the data's bytes have, in lower case. `None` if none is known.
-fn main_extension(files: &[&Found], state: &SessionState) -> Option<String> {
+fn main_extension(files: &[&ListedFile], state: &SessionState) -> Option<String> {
     let mut bytes = BTreeMap::<_, u64>::new();
     for file in files {
         *bytes.entry(file.extension().to_lowercase()).or_default() += file.meta.size;
     }
     let known = bytes.into_iter().filter_map(|(extension, bytes)| {
         // A text file beside others is likely to be notes about them.
-        Some((Format::of_extension(&extension, state)? != Format::Text, bytes, extension))
+        Some((FileKind::of_extension(&extension, state)? != FileKind::Text, bytes, extension))
     });
     known.max().map(|(.., extension)| extension)
 }
@@ -189,7 +189,7 @@ impl Listing {
         if let [meta] = &all[..]
             && meta.location == *url.prefix()
         {
-            let files = vec![Found { name: path.into(), meta: meta.clone(), folders: vec![] }];
+            let files = vec![ListedFile { name: path.into(), meta: meta.clone(), folders: vec![] }];
             return Ok(Self { store, files, plain: Some((url, String::new())) });
         }
         let start = if start.is_empty() || start.ends_with(is_separator) {
@@ -202,7 +202,7 @@ impl Listing {
                 url.strip_prefix(&meta.location)?.map(Into::into).collect();
             let name = format!("{start}{}", folders.join("/"));
             folders.pop();
-            Some(Found { name, meta, folders })
+            Some(ListedFile { name, meta, folders })
         };
         let mut all: Vec<_> = all.into_iter().filter_map(found).collect();
         all.sort_by(|a, b| a.meta.location.cmp(&b.meta.location));
@@ -235,24 +235,24 @@ impl Listing {
         let (hidden, mut files): (Vec<_>, Vec<_>) =
             files.into_iter().partition(|file| file.is_hidden(pattern));
         let extension = main_extension(&files, state);
-        let is_data = |file: &Found| {
+        let is_data = |file: &ListedFile| {
             extension
                 .as_ref()
                 .is_none_or(|extension| file.extension().eq_ignore_ascii_case(extension))
         };
         // A leading dot hides a file from people too, but an underscore hides it only from readers.
-        let may_be_data = |file: &&Found| {
+        let may_be_data = |file: &&ListedFile| {
             extension.is_some() && is_data(file) && file.file_name().starts_with('_')
         };
-        if let Some(Found { name, .. }) = hidden.into_iter().find(may_be_data) {
+        if let Some(ListedFile { name, .. }) = hidden.into_iter().find(may_be_data) {
             watch.warn(format!(
                 "'{path}' leaves out {name}, as it does every name that starts with _. To read that file, give its own path"
             ));
         }
-        let is_other_data = |file: &&&Found| {
+        let is_other_data = |file: &&&ListedFile| {
             !is_data(file)
-                && Format::of_extension(file.extension(), state)
-                    .is_some_and(|format| format != Format::Text)
+                && FileKind::of_extension(file.extension(), state)
+                    .is_some_and(|format| format != FileKind::Text)
         };
         if let Some((other, extension)) = files.iter().find(is_other_data).zip(extension.as_ref()) {
             watch.warn(format!(

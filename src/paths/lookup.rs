@@ -9,14 +9,14 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::SessionState;
 use parking_lot::Mutex;
 
-use super::files::{Files, no_file};
+use super::files::{PathOpener, no_file};
 use super::text::options::ReadOptions;
 use super::watch::Watch;
 
 /// The `UrlTableFactory` of one statement, which opens each of its paths once.
 #[derive(Debug)]
 pub struct PathLookup {
-    pub files: Arc<Files>,
+    pub files: Arc<PathOpener>,
     pub state: SessionState,
     pub watch: Arc<Watch>,
     /// The statement's texts in single quotes.

@@ -43,7 +43,7 @@ use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
 use self::copy_format::CopyFormat;
-use self::files::{Files, no_file};
+use self::files::{PathOpener, no_file};
 use self::lookup::PathLookup;
 pub use self::message::plain;
 pub use self::parquet_types::for_parquet;
@@ -62,7 +62,7 @@ use crate::syntax::tokens::Tokens;
 /// A planner of statements in which quoted paths are tables, for one session. Its temporary files
 /// last as long as it does.
 #[derive(Clone, Debug, Default)]
-pub struct Paths(Arc<Files>);
+pub struct Paths(Arc<PathOpener>);
 
 fn tokens_of<'a>(ctx: &SessionContext, sql: &'a str) -> Tokens<'a> {
     Tokens::of(sql, ctx.state_ref().read().config_options().sql_parser.dialect)
@@ -177,7 +177,7 @@ impl Paths {
 #[cfg(feature = "cli")]
 impl Paths {
     pub(crate) fn for_shell(on_cluster: bool, stdin_has_commands: bool) -> Self {
-        Self(Arc::new(Files { on_cluster, stdin_has_commands, ..Files::default() }))
+        Self(Arc::new(PathOpener { on_cluster, stdin_has_commands, ..PathOpener::default() }))
     }
 
     /// The rows of each text file that has been surveyed, by its location.

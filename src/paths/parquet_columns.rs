@@ -12,7 +12,7 @@ use datafusion::parquet::file::metadata::ParquetMetaData;
 use futures::{StreamExt, stream};
 
 use super::int96::Int96Times;
-use super::listing::{Found, Listing};
+use super::listing::{ListedFile, Listing};
 use super::table::Contents;
 use super::watch::Watch;
 use crate::columns::widening::{common_fields, widen_keys};
@@ -34,7 +34,7 @@ fn may_be_int96(field: &&Field) -> bool {
     *field.data_type() == DataType::Timestamp(TimeUnit::Nanosecond, None)
 }
 
-fn widened(all: &SchemaRef, own: &Schema, file: &Found) -> Result<SchemaRef> {
+fn widened(all: &SchemaRef, own: &Schema, file: &ListedFile) -> Result<SchemaRef> {
     let fields = common_fields(all.fields(), own.fields()).map_err(|[before, here]| {
         plan_datafusion_err!(
             "the column {} is {} in {}, but {} in the files before it, and no type holds the values of both",
@@ -78,7 +78,7 @@ impl ParquetColumns {
         let has_unit = settings.is_some_and(|own| own.global.coerce_int96.is_some());
         let (runtime, store) =
             (state.runtime_env(), state.runtime_env().object_store(&listing.store)?);
-        let read = async |file: &Found| -> Result<(SchemaRef, Option<Arc<ParquetMetaData>>)> {
+        let read = async |file: &ListedFile| -> Result<(SchemaRef, Option<Arc<ParquetMetaData>>)> {
             let schema =
                 format.infer_schema(state, &store, std::slice::from_ref(&file.meta)).await?;
             if !is_plain || !schema.flattened_fields().iter().any(may_be_int96) {

@@ -4,7 +4,7 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
 
-use crate::syntax::node::DrawNode;
+use crate::syntax::node::SampleNode;
 use crate::syntax::sample::{Method, Sample};
 
 /// Whether a sample needs a first pass: to choose units before their rows, or to count the rows for
@@ -22,7 +22,7 @@ pub fn may_read_again(plan: &LogicalPlan) -> Result<bool> {
         again |= match node {
             LogicalPlan::RecursiveQuery(_) => true,
             LogicalPlan::Extension(extension) => {
-                let draw = extension.node.as_any().downcast_ref::<DrawNode>();
+                let draw = extension.node.as_any().downcast_ref::<SampleNode>();
                 draw.and_then(|draw| draw.sample.as_ref()).is_some_and(looks_first)
             }
             _ => false,
@@ -34,6 +34,6 @@ pub fn may_read_again(plan: &LogicalPlan) -> Result<bool> {
 
 /// The source of `node`, if it is a sample whose seed repeats only while that source's order does.
 pub fn seeded_by_order(node: &LogicalPlan) -> Option<&LogicalPlan> {
-    let DrawNode { sample: Some(sample), input, .. } = DrawNode::of(node)? else { return None };
+    let SampleNode { sample: Some(sample), input, .. } = SampleNode::of(node)? else { return None };
     (sample.seed.is_some() && sample.row_id.is_none() && sample.unit.is_none()).then_some(input)
 }

@@ -13,9 +13,9 @@ use datafusion::datasource::listing::{
 use datafusion::execution::SessionState;
 use percent_encoding::percent_decode_str;
 
-use super::listing::{Found, Listing};
+use super::listing::{ListedFile, Listing};
 use super::scratch::Folder;
-use crate::scan::file_set::FileSet;
+use crate::table::file_set::FileSet;
 
 const NULL_FOLDER: &str = "__HIVE_DEFAULT_PARTITION__";
 
@@ -63,7 +63,7 @@ impl Contents {
     }
 }
 
-fn keys_of(file: &Found) -> impl Iterator<Item = (&str, &str)> {
+fn keys_of(file: &ListedFile) -> impl Iterator<Item = (&str, &str)> {
     file.folders.iter().filter_map(|folder| folder.split_once('='))
 }
 
@@ -91,7 +91,7 @@ pub fn table_of(
         )
     };
     // DataFusion drops a file whose first folders are not the keys, in order.
-    let starts_with_keys = |file: &Found| {
+    let starts_with_keys = |file: &ListedFile| {
         let own = file.folders.iter().map(|folder| folder.split_once('=').map(|(key, _)| key));
         own.take(keys.len()).eq(keys.iter().copied().map(Some))
     };
@@ -100,7 +100,7 @@ pub fn table_of(
     {
         return Ok(Arc::new(table(url, options.with_file_extension(extension))?));
     }
-    let with_values = |found: &Found| {
+    let with_values = |found: &ListedFile| {
         let value = |key: &&str| match keys_of(found).find(|(own, _)| own == key) {
             None | Some((_, NULL_FOLDER)) => ScalarValue::try_new_null(&key_type),
             Some((_, value)) => {

@@ -19,9 +19,9 @@ pub struct Watch {
 }
 
 /// A reader that reports its bytes to a [`Watch`], and fails once that is stopped.
-pub(super) struct Counting<R>(R, Arc<Watch>);
+pub(super) struct CountingReader<R>(R, Arc<Watch>);
 
-impl<R: Read> Read for Counting<R> {
+impl<R: Read> Read for CountingReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.0.read(buffer)?;
         self.1.count(length).map(|()| length)
@@ -29,9 +29,9 @@ impl<R: Read> Read for Counting<R> {
 }
 
 /// A guard that marks a pass over files as under way until it is dropped.
-pub(super) struct Pass(Arc<Watch>);
+pub(super) struct WatchedPass(Arc<Watch>);
 
-impl Drop for Pass {
+impl Drop for WatchedPass {
     fn drop(&mut self) {
         self.0.is_reading.store(false, Relaxed);
     }
@@ -61,11 +61,11 @@ impl Watch {
         }
     }
 
-    pub(super) fn begin(self: &Arc<Self>, expected: Option<u64>) -> Pass {
+    pub(super) fn begin(self: &Arc<Self>, expected: Option<u64>) -> WatchedPass {
         self.read.store(0, Relaxed);
         self.expected.store(expected.unwrap_or(0), Relaxed);
         self.is_reading.store(true, Relaxed);
-        Pass(Arc::clone(self))
+        WatchedPass(Arc::clone(self))
     }
 
     pub(super) fn expect_again(&self) {
@@ -81,7 +81,7 @@ impl Watch {
         }
     }
 
-    pub(super) fn counting<R: Read>(self: &Arc<Self>, reader: R) -> Counting<R> {
-        Counting(reader, Arc::clone(self))
+    pub(super) fn counting<R: Read>(self: &Arc<Self>, reader: R) -> CountingReader<R> {
+        CountingReader(reader, Arc::clone(self))
     }
 }

@@ -87,7 +87,7 @@ pub fn decode_rows(bytes: &[u8], value_type: DataType) -> Result<(Vec<Rank>, Arr
 
 /// The `keep` rows with the smallest ranks so far, with their values.
 #[derive(Debug)]
-pub struct TopK {
+pub struct RankedRows {
     keep: usize,
     slots: BTreeMap<Rank, u64>,
     store: ValueStore,
@@ -95,7 +95,7 @@ pub struct TopK {
     entering: Vec<(Rank, u32)>,
 }
 
-impl TopK {
+impl RankedRows {
     pub fn new(keep: usize, value_type: &DataType) -> Self {
         Self { keep, slots: BTreeMap::new(), store: ValueStore::new(value_type), entering: vec![] }
     }

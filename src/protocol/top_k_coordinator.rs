@@ -6,7 +6,7 @@ use datafusion::common::Result;
 
 use super::levels::{LevelSets, level_of};
 use super::terms::Terms;
-use super::top_k::{Rank, TopK, decode_rows, encode_rows};
+use super::top_k::{Rank, RankedRows, decode_rows, encode_rows};
 use super::wire::{Report, Threshold};
 use crate::envelope::ipc::malformed;
 use crate::sampler::priority::times_weight;
@@ -16,7 +16,7 @@ use crate::sketch::spec::Kind;
 #[derive(Debug)]
 pub struct TopKCoordinator {
     /// The top-k of all the rows that arrived, whether their levels withhold them or not.
-    pub sample: TopK,
+    pub sample: RankedRows,
     /// Absent in the distinct protocol, whose threshold is exact and goes only to the site that
     /// wrote.
     levels: Option<LevelSets>,
@@ -30,7 +30,11 @@ impl TopKCoordinator {
     pub fn new(terms: &Terms) -> Self {
         let (kind, size) = (terms.spec.kind, terms.spec.size);
         let levels = (!kind.is_distinct()).then(|| LevelSets::new(terms));
-        Self { sample: TopK::new(size, &terms.value_type()), levels, occurrences: BTreeMap::new() }
+        Self {
+            sample: RankedRows::new(size, &terms.value_type()),
+            levels,
+            occurrences: BTreeMap::new(),
+        }
     }
 
     pub fn announces_to_all(&self) -> bool {

@@ -10,7 +10,7 @@ use hashbrown::HashSet;
 
 use super::levels::{level_of, widest_saturated};
 use super::terms::{Goal, Terms};
-use super::top_k::{MESSAGE_ROWS, Rank, TopK, encode_some};
+use super::top_k::{MESSAGE_ROWS, Rank, RankedRows, encode_some};
 use super::wire::{Report, Threshold};
 use crate::sampler::masks;
 use crate::sampler::priority::{exponential, times_weight, weighted_key};
@@ -28,7 +28,7 @@ pub struct TopKSite {
     terms: Arc<Terms>,
     site: u64,
     /// The site's own sample, and the one row more that a stored state needs.
-    own: TopK,
+    own: RankedRows,
     /// Keys offered lately, so that a repeated value costs one table lookup.
     offered: HashSet<u64>,
     tally: PopulationTally,
@@ -38,7 +38,7 @@ pub struct TopKSite {
 
 impl TopKSite {
     pub fn new(terms: Arc<Terms>, site: u64) -> Self {
-        let own = TopK::new(terms.spec.size + 1, &terms.value_type());
+        let own = RankedRows::new(terms.spec.size + 1, &terms.value_type());
         Self {
             terms,
             site,

@@ -6,7 +6,7 @@
 //! Invariant: an entry leaves the log only if it has expired, or `keep` entries of its group, no
 //! older, have a smaller high half of their key. So the exact pruning would drop it too.
 
-use super::prune::{Entry, LANES, Rule, Smallest};
+use super::prune::{Entry, KeepRule, LANES, Smallest};
 
 /// A shorter log is not worth sifting.
 const LEAST_LIMIT: usize = 1 << 16;
@@ -15,6 +15,7 @@ const FETCHED: usize = 128;
 /// Only equal keys, which the log cannot order, leave a group more than this for each one it keeps.
 const MOST_PER_KEPT: usize = 32;
 
+/// The admitted entries of all groups, each with its group.
 #[derive(Clone, Debug, Default)]
 pub struct Ledger<E> {
     log: Vec<(u32, E)>,
@@ -26,7 +27,7 @@ pub struct Ledger<E> {
 
 /// What a walk from the newest entry to the oldest has seen of a group.
 #[derive(Clone, Copy)]
-struct Span {
+struct TimeSpan {
     oldest: i64,
     latest: i64,
 }
@@ -56,7 +57,7 @@ vectorized! {
     /// Also counts the entries that are newer than a later one of their group. Those all stay.
     fn rank_in_window<E: Entry>(log: &[(u32, E)], groups: usize, keep: usize, width: u64) -> (Vec<bool>, usize) {
         let mut smallest = vec![Smallest::new(keep); groups];
-        let mut spans = vec![Span { oldest: i64::MAX, latest: i64::MIN }; groups];
+        let mut spans = vec![TimeSpan { oldest: i64::MAX, latest: i64::MIN }; groups];
         let (mut stay, mut out_of_order) = (vec![true; log.len()], 0);
         for (index, ((group, entry), stays)) in log.iter().zip(&mut stay).enumerate().rev() {
             if index % FETCHED == FETCHED - 1 {
@@ -68,7 +69,7 @@ vectorized! {
                 out_of_order += 1;
                 continue;
             }
-            *span = Span { oldest: time, latest: span.latest.max(time) };
+            *span = TimeSpan { oldest: time, latest: span.latest.max(time) };
             let is_active = span.latest.abs_diff(time) <= width;
             *stays = smallest[*group as usize].offer(entry.key()) & is_active;
         }
@@ -89,7 +90,7 @@ fn keep_flagged<T: Copy>(log: &mut Vec<T>, stay: &[bool]) {
 
 impl<E: Entry> Ledger<E> {
     /// Each group costs a cache line, so the samples must be a good part full already.
-    pub fn suits(rule: &Rule, groups: usize, held: usize) -> bool {
+    pub fn suits(rule: &KeepRule, groups: usize, held: usize) -> bool {
         !rule.distinct && rule.keep <= LANES && groups * rule.keep <= 4 * held
     }
 
@@ -102,7 +103,7 @@ impl<E: Entry> Ledger<E> {
     pub fn record(
         &mut self,
         entries: impl ExactSizeIterator<Item = (u32, E)>,
-        rule: &Rule,
+        rule: &KeepRule,
         coarse_bounds: &mut [u16],
     ) -> bool {
         let (first, groups) = (self.log.len(), coarse_bounds.len());
@@ -124,7 +125,7 @@ impl<E: Entry> Ledger<E> {
         4 * out_of_order <= self.log.len() && self.log.len() <= groups * rule.keep * MOST_PER_KEPT
     }
 
-    fn sift(&mut self, rule: &Rule, groups: usize) -> usize {
+    fn sift(&mut self, rule: &KeepRule, groups: usize) -> usize {
         let (stay, out_of_order) = if let Some(width) = rule.width {
             rank_in_window(&self.log, groups, rule.keep, u64::try_from(width).unwrap_or(u64::MAX))
         } else {
@@ -138,7 +139,7 @@ impl<E: Entry> Ledger<E> {
     }
 
     /// Gives up the entries that are left, with their groups.
-    pub fn into_entries(mut self, rule: &Rule, groups: usize) -> Vec<(u32, E)> {
+    pub fn into_entries(mut self, rule: &KeepRule, groups: usize) -> Vec<(u32, E)> {
         self.sift(rule, groups);
         self.log
     }
@@ -165,7 +166,7 @@ mod tests {
         const GROUPS: usize = 300;
         for case in 0..12 {
             let width = [None, Some(40_000), Some(i128::from(u64::MAX))][case as usize % 3];
-            let rule = Rule { keep: 1 + case as usize * 5 % LANES, distinct: false, width };
+            let rule = KeepRule { keep: 1 + case as usize * 5 % LANES, distinct: false, width };
             let entry = |row: u64| {
                 let draw = derive(case, row);
                 // Some cases have keys whose high halves tie, and some have times that jitter.

@@ -4,7 +4,7 @@
 //! for each admitted row, and a region grows with what it holds rather than with the sample size.
 
 use super::masks::coarse;
-use super::prune::{self, Entry, Rule, Stairs, stair_of, window_start};
+use super::prune::{self, Entry, KeepRule, Stairs, stair_of, window_start};
 
 /// A group with fewer entries prunes so cheaply that [`Stairs`] would only cost memory.
 const ENTRIES_FOR_STAIRS: usize = 32;
@@ -108,7 +108,7 @@ impl<E: Entry> Pool<E> {
 
     /// False only if the row can never be in the group's sample.
     #[inline]
-    pub fn admits(&self, group: usize, key: u64, time: i64, rule: &Rule) -> bool {
+    pub fn admits(&self, group: usize, key: u64, time: i64, rule: &KeepRule) -> bool {
         let Some(width) = rule.width else {
             return key <= self.bounds[group];
         };
@@ -118,7 +118,7 @@ impl<E: Entry> Pool<E> {
     }
 
     #[inline(always)]
-    pub fn push(&mut self, group: usize, entry: E, rule: &Rule) {
+    pub fn push(&mut self, group: usize, entry: E, rule: &KeepRule) {
         if E::FULL && rule.width.is_some() {
             let latest = &mut self.horizons[group].latest;
             *latest = entry.time().max(*latest);
@@ -161,7 +161,7 @@ impl<E: Entry> Pool<E> {
         self.deferred >= MAX_DEFERRED.min(self.entries / 2)
     }
 
-    pub fn push_deferred(&mut self, rule_of: impl Fn(usize) -> Rule) {
+    pub fn push_deferred(&mut self, rule_of: impl Fn(usize) -> KeepRule) {
         if std::mem::take(&mut self.deferred) == 0 {
             return;
         }
@@ -178,7 +178,7 @@ impl<E: Entry> Pool<E> {
         &mut self,
         groups: impl Iterator<Item = u32>,
         entries: impl Iterator<Item = (u32, E)>,
-        rule: &Rule,
+        rule: &KeepRule,
     ) {
         for group in 0..self.groups() {
             if self.regions[group].len as usize >= 2 * rule.keep {
@@ -192,7 +192,7 @@ impl<E: Entry> Pool<E> {
     }
 
     /// Gives a new group room for two states like its first, so that it need not grow by steps.
-    pub fn expect_run(&mut self, group: usize, count: usize, rule: &Rule) {
+    pub fn expect_run(&mut self, group: usize, count: usize, rule: &KeepRule) {
         if self.regions[group].capacity == 0 && count > 4 {
             let (start, capacity) = (self.arena.len(), 2 * count.min(rule.keep.max(1)));
             self.arena.resize(start + capacity, E::default());
@@ -201,7 +201,7 @@ impl<E: Entry> Pool<E> {
     }
 
     #[inline(never)]
-    fn make_room(&mut self, group: usize, rule: &Rule) {
+    fn make_room(&mut self, group: usize, rule: &KeepRule) {
         let region = self.regions[group];
         let is_quick = rule.width.is_some()
             && !rule.distinct
@@ -243,7 +243,7 @@ impl<E: Entry> Pool<E> {
     }
 
     /// Leaves exactly the entries that the rule keeps, in no particular order.
-    pub fn prune(&mut self, group: usize, rule: &Rule) {
+    pub fn prune(&mut self, group: usize, rule: &KeepRule) {
         let (region, is_scattered) = (self.regions[group], self.is_scattered() && !rule.distinct);
         let entries = &mut self.arena[region.filled()];
         let mut len = entries.len();
@@ -275,7 +275,7 @@ impl<E: Entry> Pool<E> {
     }
 
     /// Prunes the group and puts it in priority order.
-    pub fn settle(&mut self, group: usize, rule: &Rule) -> &[E] {
+    pub fn settle(&mut self, group: usize, rule: &KeepRule) -> &[E] {
         self.prune(group, rule);
         let entries = &mut self.arena[self.regions[group].filled()];
         entries.sort_unstable_by_key(E::rank);
@@ -283,7 +283,7 @@ impl<E: Entry> Pool<E> {
     }
 
     /// The group's sample alone, in priority order. It moves the entries, and drops none.
-    pub fn sample(&mut self, group: usize, rule: &Rule) -> &[E] {
+    pub fn sample(&mut self, group: usize, rule: &KeepRule) -> &[E] {
         let (Some(width), false) = (rule.width, rule.distinct) else {
             return self.settle(group, rule);
         };

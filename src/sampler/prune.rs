@@ -123,7 +123,7 @@ impl Full {
 
 /// The rule for which entries a group keeps.
 #[derive(Clone, Copy, Debug)]
-pub struct Rule {
+pub struct KeepRule {
     /// How many of the smallest keys matter. At least 1.
     pub keep: usize,
     /// Whether equal keys are one item.

@@ -53,7 +53,7 @@ pub const fn derive(seed: u64, purpose: u64) -> u64 {
 #[derive(Clone, Copy)]
 #[repr(u64)]
 pub enum Purpose {
-    Places = 1 << 33,
+    RowNumbers = 1 << 33,
     Coins = 1 << 34,
     /// `seeded_random`.
     Number = 1 << 35,

@@ -13,8 +13,9 @@ use datafusion::physical_plan::ExecutionPlan;
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::scan::blocks::data_source;
-use crate::scan::exec::PlacedScanExec;
+use crate::operators::fetch::Fetch;
+use crate::operators::node::Node;
+use crate::table::data_source;
 
 const QUIET_AT_FIRST: Duration = Duration::from_secs(1);
 
@@ -50,10 +51,10 @@ fn surveyed_rows(config: &FileScanConfig, by_file: &HashMap<String, u64>) -> Opt
 
 /// The rows that a plan has read by itself, and how many it will if that is known.
 fn own_rows(plan: &Arc<dyn ExecutionPlan>, by_file: &HashMap<String, u64>) -> (u64, Option<u64>) {
-    if let Some(scan) = plan.downcast_ref::<PlacedScanExec>() {
-        let stored = &scan.plan.stored;
-        let total = stored.blocks.iter().map(|block| block.rows).sum::<Option<u64>>();
-        return (scan.rows_covered(), total.or_else(|| surveyed_rows(stored.files()?, by_file)));
+    if let Some(fetch) = plan.downcast_ref::<Node<Fetch>>() {
+        let table = &fetch.operator.table;
+        let total = table.rows().or_else(|| surveyed_rows(table.files()?, by_file));
+        return (fetch.state.rows_covered.value() as u64, total);
     }
     if !plan.children().is_empty() {
         return (0, Some(0));
@@ -93,6 +94,7 @@ impl Plans {
     }
 }
 
+/// How much of a statement is done, and out of how much if that is known.
 pub enum Progress {
     Bytes(u64, Option<u64>),
     Rows(u64, Option<u64>),
@@ -104,6 +106,7 @@ enum State {
     Ended,
 }
 
+/// The progress bar of one statement.
 pub struct Bar {
     started: Instant,
     state: Mutex<State>,

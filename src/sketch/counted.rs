@@ -19,6 +19,7 @@ const MANY_GROUPS: usize = 1024;
 /// Scratch space this small leaves the cache to the engine's table of groups.
 const BLOCK: usize = 512;
 
+/// A count and a reservoir of values for each group.
 #[derive(Clone, Debug)]
 pub struct Counted {
     keep: usize,
@@ -63,9 +64,9 @@ impl Counted {
                     self.pick(block, &draws, &mut picks, |row| live.is_valid(first + row))
                 }
             };
-            let picks = picks[..picked].iter().map(|(row, place)| (*row as usize, *place as usize));
+            let picks = picks[..picked].iter().map(|(row, slot)| (*row as usize, *slot as usize));
             entering.extend(picks.clone().map(|(row, _)| (first + row) as u32));
-            targets.extend(picks.map(|(row, place)| block[row] * self.keep + place));
+            targets.extend(picks.map(|(row, slot)| block[row] * self.keep + slot));
         }
         for (target, slot) in targets.into_iter().zip(self.store.add(&rows.values, &entering)?) {
             self.slots[target] = slot;
@@ -78,7 +79,7 @@ impl Counted {
         Ok(())
     }
 
-    /// Counts a block's rows. Lists those that enter, each with its place, and returns their number.
+    /// Counts a block's rows. Lists those that enter, each with its slot, and returns their number.
     #[inline]
     fn pick(
         &mut self,
@@ -88,22 +89,22 @@ impl Counted {
         is_live: impl Fn(usize) -> bool,
     ) -> usize {
         let (keep, counts) = (self.keep as u32, &mut self.counts[..]);
-        let (mut places, mut filled) = ([u32::MAX; BLOCK], 0);
+        let (mut slots, mut filled) = ([u32::MAX; BLOCK], 0);
         for (row, (group, draw)) in
             groups.iter().zip(draws).enumerate().filter(|(row, _)| is_live(*row))
         {
             let before = counts[*group];
             counts[*group] = before + 1;
             let drawn = ((u128::from(*draw) * u128::from(before + 1)) >> 64) as u32;
-            places[row] = if before < keep { before } else { drawn };
+            slots[row] = if before < keep { before } else { drawn };
             filled += usize::from(before < keep);
         }
         // A loop of its own, so that no store above waits for a count to learn its address.
         let mut picked = 0;
-        for (row, place) in places[..groups.len()].iter().enumerate() {
+        for (row, slot) in slots[..groups.len()].iter().enumerate() {
             // Written whether or not the row enters, which no branch predictor could guess.
-            picks[picked % BLOCK] = (row as u32, *place);
-            picked += usize::from(*place < keep);
+            picks[picked % BLOCK] = (row as u32, *slot);
+            picked += usize::from(*slot < keep);
         }
         self.filled += filled;
         picked
@@ -131,9 +132,9 @@ impl Counted {
                 largest = (draw * u64::MAX as f64) as u64;
                 holder = generator.random_range(0..self.keep);
             }
-            for place in 0..count.min(self.keep) {
+            for slot in 0..count.min(self.keep) {
                 let below = ((u128::from(generator.next_u64()) * u128::from(largest)) >> 64) as u64;
-                let key = if place == holder { largest } else { below };
+                let key = if slot == holder { largest } else { below };
                 candidates.push(Candidate {
                     row: candidates.len() as u32,
                     group: group as u32,

@@ -17,7 +17,7 @@ use super::{Groups, Sketch};
 use crate::columns::times::{NANOS_PER_SECOND, Window};
 use crate::sampler::or_count::{InstanceSamples, OrCounts};
 use crate::sampler::or_shape::Shape;
-use crate::sampler::prune::{Entry, Full, Rule};
+use crate::sampler::prune::{Entry, Full, KeepRule};
 
 pub fn merge_sketch(layout: StateLayout) -> Box<dyn Sketch> {
     match layout {
@@ -151,8 +151,8 @@ struct MergedSamples {
     headers: Vec<Option<Header>>,
 }
 
-fn rule_of(header: &Option<Header>) -> Rule {
-    header.as_ref().map_or(Rule { keep: 1, distinct: false, width: None }, |header| {
+fn rule_of(header: &Option<Header>) -> KeepRule {
+    header.as_ref().map_or(KeepRule { keep: 1, distinct: false, width: None }, |header| {
         header.spec.rule(Output::State)
     })
 }

@@ -12,7 +12,7 @@ use crate::columns::hash::hash_column;
 use crate::columns::store::ValueStore;
 use crate::sampler::ledger::Ledger;
 use crate::sampler::pool::Pool;
-use crate::sampler::prune::{Entry, Rule};
+use crate::sampler::prune::{Entry, KeepRule};
 
 /// Values are copied a block at a time, so that one block's pruning spares the next one's copies.
 pub const BLOCK: usize = 2048;
@@ -78,7 +78,7 @@ impl<E: Entry> Reservoirs<E> {
     }
 
     /// Drops the candidates that repeat a value which their group has just been offered.
-    pub fn drop_repeats(&mut self, candidates: &mut Vec<Candidate>, rule: &Rule) {
+    pub fn drop_repeats(&mut self, candidates: &mut Vec<Candidate>, rule: &KeepRule) {
         if self.seen.0.len() > 2 * self.pool.len() + 64 {
             self.seen = RecentKeys::default();
         }
@@ -119,7 +119,7 @@ impl<E: Entry> Reservoirs<E> {
         values: &dyn Array,
         candidates: &[Candidate],
         has_ties: bool,
-        rule: &Rule,
+        rule: &KeepRule,
     ) -> Result<()> {
         for block in candidates.chunks(BLOCK) {
             if !self.pool.is_scattered()
@@ -151,7 +151,7 @@ impl<E: Entry> Reservoirs<E> {
         &mut self,
         values: &dyn Array,
         candidates: &[Candidate],
-        rule: &Rule,
+        rule: &KeepRule,
     ) -> Result<()> {
         let entries = Self::entries(&mut self.store, values, candidates, false)?;
         self.pool.extend(candidates.iter().map(|c| c.group), entries, rule);
@@ -159,7 +159,7 @@ impl<E: Entry> Reservoirs<E> {
     }
 
     /// Puts every admitted row in the pool.
-    pub fn flush(&mut self, rule: &Rule) {
+    pub fn flush(&mut self, rule: &KeepRule) {
         self.pool.push_deferred(|_| *rule);
         if self.ledger.len() > 0 {
             let left = std::mem::take(&mut self.ledger).into_entries(rule, self.pool.groups());
@@ -173,7 +173,7 @@ impl<E: Entry> Reservoirs<E> {
         values: &dyn Array,
         candidates: &[Candidate],
         has_ties: bool,
-        rule_of: impl Fn(usize) -> Rule,
+        rule_of: impl Fn(usize) -> KeepRule,
     ) -> Result<()> {
         let admits = |pool: &Pool<E>, c: &Candidate| {
             pool.admits(c.group as usize, c.key, c.detail as i64, &rule_of(c.group as usize))
@@ -230,7 +230,7 @@ impl<E: Entry> Reservoirs<E> {
         &mut self,
         groups: usize,
         ordered: bool,
-        rule_of: impl Fn(usize) -> Rule,
+        rule_of: impl Fn(usize) -> KeepRule,
     ) -> Result<Items> {
         self.pool.push_deferred(&rule_of);
         let mut lengths = Vec::with_capacity(groups);

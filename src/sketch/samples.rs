@@ -19,7 +19,7 @@ use super::{Groups, Sketch};
 use crate::columns::layout::{check_list_items, convert, lists, plain_type};
 use crate::sampler::exact_sum::ExactSum;
 use crate::sampler::masks::{self, Mask};
-use crate::sampler::prune::{Detailed, Entry, Full, Lean, Rule};
+use crate::sampler::prune::{Detailed, Entry, Full, KeepRule, Lean};
 use crate::sampler::replacement::draw_with_replacement;
 
 /// What a partial state must carry for each row. A plain weighted sample needs only keys.
@@ -60,7 +60,7 @@ pub fn sample_sketch(spec: Spec, output: Output, value_type: &DataType) -> Box<d
 pub struct SampleSketch<E> {
     spec: Spec,
     output: Output,
-    rule: Rule,
+    rule: KeepRule,
     value_type: DataType,
     kept: Reservoirs<E>,
     tallies: Vec<PopulationTally>,

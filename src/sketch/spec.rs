@@ -3,7 +3,7 @@
 use datafusion::common::{Result, plan_err};
 
 use crate::columns::times::Window;
-use crate::sampler::prune::Rule;
+use crate::sampler::prune::KeepRule;
 
 pub const MAX_SIZE: usize = 10_000_000;
 
@@ -103,11 +103,11 @@ pub struct Spec {
 }
 
 impl Spec {
-    pub fn rule(&self, output: Output) -> Rule {
+    pub fn rule(&self, output: Output) -> KeepRule {
         // A state keeps one more, whose priority is the threshold behind its estimates. A sample of
         // none keeps one, to tell an empty list from NULL.
         let keep = if output == Output::State { self.size + 1 } else { self.size.max(1) };
-        Rule {
+        KeepRule {
             keep,
             distinct: self.kind.is_distinct(),
             width: self.window.map(|window| window.ticks()),

@@ -12,7 +12,7 @@ use datafusion::common::Result;
 
 use super::rows::{Rows, for_each_live};
 use crate::sampler::masks::{self, Mask};
-use crate::sampler::prune::Rule;
+use crate::sampler::prune::KeepRule;
 
 /// Smaller batches cost more to hold than to admit.
 const MIN_BATCH_ROWS: usize = 256;
@@ -52,7 +52,7 @@ impl Stage {
         &mut self,
         mut rows: Rows,
         keys: Vec<u64>,
-        rule: &Rule,
+        rule: &KeepRule,
     ) -> Result<Vec<(Waiting, Mask)>> {
         // A slice would keep its whole parent alive, and leave no room for other batches.
         if rows.allocated_bytes() > MAX_BYTES / 4 && 16 * rows.len() < MAX_BYTES / 4 {
@@ -75,7 +75,7 @@ impl Stage {
     }
 
     /// Ends the wait of every batch.
-    pub fn drain(&mut self, rule: &Rule) -> Vec<(Waiting, Mask)> {
+    pub fn drain(&mut self, rule: &KeepRule) -> Vec<(Waiting, Mask)> {
         let mut released = vec![];
         while !self.batches.is_empty() {
             released.extend(self.release(self.batches.len().div_ceil(2), rule));
@@ -83,7 +83,7 @@ impl Stage {
         released
     }
 
-    fn release(&mut self, count: usize, rule: &Rule) -> Vec<(Waiting, Mask)> {
+    fn release(&mut self, count: usize, rule: &KeepRule) -> Vec<(Waiting, Mask)> {
         let leaving: Vec<Waiting> = self.batches.drain(..count).collect();
         if leaving.is_empty() {
             return vec![];
@@ -102,7 +102,7 @@ impl Stage {
     }
 
     /// The `keep`-th smallest key that is still waiting, unless it is too large to help.
-    fn threshold(&self, rule: &Rule) -> Option<u64> {
+    fn threshold(&self, rule: &KeepRule) -> Option<u64> {
         let mut share = (rule.keep as f64 * 1.25 + 8.0) / self.rows as f64;
         while share < 0.5 {
             let mut smallest = vec![];

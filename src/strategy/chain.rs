@@ -1,4 +1,4 @@
-//! A source that only filters and projects one table, so that each of its rows has a place there.
+//! A source that only filters and projects one table, so that each of its rows has a number there.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -13,39 +13,25 @@ use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, Projection, TableScan, ident,
 };
 
-use super::placed_table::EXTRA_COLUMNS;
+use super::chosen_rows::row_number;
+use super::sampled_table::SampledTable;
 
-/// How the names of the tables that stand for draws begin.
-pub const DRAW_TABLE: &str = "sample#";
-
-fn is_draw(scan: &TableScan) -> bool {
-    scan.table_name.table().starts_with(DRAW_TABLE)
-}
-
-pub fn holds_a_draw(plan: &LogicalPlan) -> Result<bool> {
-    plan.exists(|node| Ok(matches!(node, LogicalPlan::TableScan(scan) if is_draw(scan))))
-}
-
+/// Filters, projections and sorts over the scan of one table.
 pub struct Chain<'a> {
     plan: &'a LogicalPlan,
-    pub table: Arc<dyn TableProvider>,
+    pub provider: Arc<dyn TableProvider>,
 }
 
 impl<'a> Chain<'a> {
     pub fn of(plan: &'a LogicalPlan) -> Option<Self> {
         let mut node = plan;
         loop {
-            // `file_row_index()` and its kin work only directly above DataFusion's own scan.
-            let reads_file_position = |expr: &Expr| {
-                Ok(
-                    matches!(expr, Expr::ScalarFunction(call) if ["file_row_index", "input_file_name"].contains(&call.name())),
-                )
+            // These functions work only directly above DataFusion's own scan.
+            let names = ["file_row_index", "input_file_name"];
+            let is_named = |expr: &Expr| {
+                Ok(matches!(expr, Expr::ScalarFunction(call) if names.contains(&call.name())))
             };
-            if node
-                .expressions()
-                .iter()
-                .any(|expr| expr.exists(reads_file_position).unwrap_or(true))
-            {
+            if node.expressions().iter().any(|expr| expr.exists(is_named).unwrap_or(true)) {
                 return None;
             }
             node = match node {
@@ -53,10 +39,11 @@ impl<'a> Chain<'a> {
                 LogicalPlan::SubqueryAlias(alias) => &alias.input,
                 LogicalPlan::Sort(sort) if sort.fetch.is_none() => &sort.input,
                 LogicalPlan::Filter(filter) => &filter.input,
-                LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
-                    // Asking a sample for its places would plan it, once more for each sample above.
-                    let table = source_as_provider(&scan.source).ok().filter(|_| !is_draw(scan))?;
-                    return Some(Self { plan, table });
+                // Opening a sample as a table would plan it, once more for each sample above.
+                LogicalPlan::TableScan(scan)
+                    if scan.fetch.is_none() && SampledTable::of(scan).is_none() =>
+                {
+                    return Some(Self { plan, provider: source_as_provider(&scan.source).ok()? });
                 }
                 _ => return None,
             };
@@ -66,6 +53,11 @@ impl<'a> Chain<'a> {
     /// An expression over the source's output, as one over the table's unqualified columns.
     pub fn lower(&self, expr: Expr) -> Result<Expr> {
         lower(self.plan, expr)
+    }
+
+    /// The same for each of `exprs`, less its aliases.
+    pub fn lower_all<'e>(&self, exprs: impl IntoIterator<Item = &'e Expr>) -> Result<Vec<Expr>> {
+        exprs.into_iter().map(|expr| Ok(self.lower(expr.clone())?.unalias_nested().data)).collect()
     }
 
     /// The source's filters over the table's columns, innermost first.
@@ -90,9 +82,12 @@ impl<'a> Chain<'a> {
         Ok(firsts.cloned().collect())
     }
 
-    /// The same source over `placed`, whose extra columns come through at the end.
-    pub fn over(&self, placed: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
-        rebuild(self.plan, &placed)
+    /// The same source over `rows`, whose columns beyond the table's own come through at the end.
+    pub fn over(&self, rows: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
+        let (schema, own) = (rows.schema(), self.provider.schema().fields().len());
+        let extras: Vec<_> =
+            schema.fields()[own..].iter().map(|field| ident(field.name())).collect();
+        rebuild(self.plan, &rows, &extras)?.build()
     }
 }
 
@@ -100,6 +95,9 @@ fn lower(plan: &LogicalPlan, expr: Expr) -> Result<Expr> {
     let Some(input) = plan.inputs().first().copied() else { return Ok(unnormalize_col(expr)) };
     let over_input = expr.transform_up(|expr| {
         let Expr::Column(column) = &expr else { return Ok(Transformed::no(expr)) };
+        if expr == row_number() {
+            return Ok(Transformed::no(expr));
+        }
         let index = plan.schema().index_of_column(column)?;
         Ok(Transformed::yes(match plan {
             LogicalPlan::Projection(projection) => {
@@ -111,7 +109,7 @@ fn lower(plan: &LogicalPlan, expr: Expr) -> Result<Expr> {
     lower(input, over_input?.data)
 }
 
-/// Whether an expression depends on its row alone, so that a scan can evaluate it.
+/// Whether an expression depends on its row alone, so that a chooser can evaluate it.
 pub fn is_row_function(expr: &Expr) -> bool {
     let needs_more = |expr: &Expr| {
         use Expr::*;
@@ -129,29 +127,26 @@ pub fn is_row_function(expr: &Expr) -> bool {
     !expr.exists(needs_more).unwrap_or(true)
 }
 
-fn rebuild(plan: &LogicalPlan, placed: &Arc<dyn TableProvider>) -> Result<LogicalPlan> {
-    let project = |exprs: Vec<Expr>, input: LogicalPlan| {
-        let extras = EXTRA_COLUMNS.map(|name| normalize_col(ident(name), &input));
-        let exprs = exprs.into_iter().map(Ok).chain(extras).collect::<Result<_>>()?;
-        Ok(LogicalPlan::Projection(Projection::try_new(exprs, Arc::new(input))?))
+fn rebuild(
+    plan: &LogicalPlan,
+    rows: &Arc<dyn TableProvider>,
+    extras: &[Expr],
+) -> Result<LogicalPlanBuilder> {
+    let input = |input| rebuild(input, rows, extras);
+    let project = |own: Vec<Expr>, input: LogicalPlan| {
+        let extras = extras.iter().map(|extra| normalize_col(extra.clone(), &input));
+        let exprs = own.into_iter().map(Ok).chain(extras).collect::<Result<_>>()?;
+        Ok(LogicalPlan::Projection(Projection::try_new(exprs, Arc::new(input))?).into())
     };
     match plan {
-        LogicalPlan::Projection(projection) => {
-            project(projection.expr.clone(), rebuild(&projection.input, placed)?)
-        }
-        LogicalPlan::SubqueryAlias(alias) => {
-            LogicalPlanBuilder::from(rebuild(&alias.input, placed)?)
-                .alias(alias.alias.clone())?
-                .build()
-        }
-        LogicalPlan::Sort(sort) => rebuild(&sort.input, placed),
-        LogicalPlan::Filter(filter) => LogicalPlanBuilder::from(rebuild(&filter.input, placed)?)
-            .filter(filter.predicate.clone())?
-            .build(),
+        LogicalPlan::Projection(own) => project(own.expr.clone(), input(&own.input)?.build()?),
+        LogicalPlan::SubqueryAlias(alias) => input(&alias.input)?.alias(alias.alias.clone()),
+        LogicalPlan::Sort(sort) => input(&sort.input),
+        LogicalPlan::Filter(filter) => input(&filter.input)?.filter(filter.predicate.clone()),
         LogicalPlan::TableScan(TableScan { table_name, filters, projected_schema, .. }) => {
             let scan = LogicalPlanBuilder::scan(
                 table_name.clone(),
-                provider_as_source(Arc::clone(placed)),
+                provider_as_source(Arc::clone(rows)),
                 None,
             )?;
             let filtered =

@@ -17,14 +17,15 @@ use datafusion::logical_expr::{
     Distinct, Expr, ExprSchemable, LogicalPlan, SortExpr, Volatility, WindowFrameUnits,
 };
 
-use super::table::{Reads, SampledTable};
+use super::chosen_rows::ChosenRows;
+use super::sampled_table::{Reads, SampledTable};
 use crate::columns::layout::decoded_type;
 use crate::functions::Aggregate;
 use crate::functions::calls::parts;
-use crate::functions::estimate::Estimate;
+use crate::functions::estimate::EstimateUdaf;
 use crate::functions::identity::hash_of;
 use crate::functions::mark::unmarked;
-use crate::scan::file_set::listing_of;
+use crate::table::file_set::listing_of;
 
 /// Aggregates whose result does not depend on the order of their rows.
 const ANY_ORDER: [&str; 11] = [
@@ -47,7 +48,7 @@ const RANKS: [&str; 4] = ["rank", "dense_rank", "percent_rank", "cume_dist"];
 /// Window functions that take their rows one by one, whatever the frame.
 const BY_POSITION: [&str; 5] = ["row_number", "ntile", "lag", "lead", "first_value"];
 
-/// How alike two reads are known to be, from the least to the most.
+/// How nearly equal two reads are known to be, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Determinism {
     Unproven,
@@ -118,7 +119,7 @@ fn takes_any_order_of_ties(window: &WindowFunction) -> bool {
 fn of_aggregate(call: &Expr, input: &LogicalPlan) -> Determinism {
     let Some((function, _)) = parts(call) else { return Determinism::Unproven };
     let adds = SUMS.iter().any(|start| function.name().starts_with(start))
-        || function.inner().downcast_ref::<Estimate>().is_some();
+        || function.inner().downcast_ref::<EstimateUdaf>().is_some();
     let is_float = call.get_type(input.schema()).is_ok_and(|own| decoded_type(&own).is_floating());
     match adds {
         true if is_float => Determinism::UpToRounding,
@@ -154,6 +155,7 @@ pub fn is_known_to_hold_still(table: &dyn TableProvider) -> bool {
         None => {
             listing_of(table).is_some()
                 || table.is::<MemTable>()
+                || table.is::<ChosenRows>()
                 || table.is::<GenerateSeriesTable>()
                 || table.is::<EmptyTable>()
                 || table.is::<CteWorkTable>()

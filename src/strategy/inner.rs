@@ -13,11 +13,11 @@ use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_planner::DefaultPhysicalPlanner;
 use parking_lot::Mutex;
 
+use crate::operators::node::Plan;
 use crate::parquet::checked_scan::check_scans;
 
 fn session_state(session: &dyn Session) -> Result<&SessionState> {
@@ -26,8 +26,6 @@ fn session_state(session: &dyn Session) -> Result<&SessionState> {
         .downcast_ref()
         .ok_or_else(|| plan_datafusion_err!("sampling needs DataFusion's own SessionState"))
 }
-
-type Plan = Arc<dyn ExecutionPlan>;
 
 /// Puts a stand-in in a plan's place, since the planner refuses a plan that no rule has made
 /// executable. Holds each stand-in with its plan.
@@ -81,7 +79,7 @@ fn with_rules(
     rebuilt(state, |state| state.with_physical_optimizer_rules(rules))
 }
 
-/// Makes physical plans that the outer query's rules have yet to optimize.
+/// A planner of physical plans that the outer query's rules have yet to optimize.
 pub struct InnerPlanner {
     pub state: SessionState,
     aside: Arc<SetAside>,

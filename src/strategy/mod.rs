@@ -1,30 +1,29 @@
-//! From a request to a plan, by what the footers prove.
+//! From a request to a plan.
 //!
 //! For `SELECT * FROM (SELECT * FROM t WHERE ok) TABLESAMPLE (100 ROWS)`:
 //!
-//! 1. The [`rules`] link the [`copies`] of each draw, and [`seal`] it as the scan of a [`table`],
-//!    which no optimizer rule looks into. So a session needs no query planner of ours.
-//! 2. When that table is scanned, its source is seen to be a [`chain`] over one table. The table's
-//!    [`origin`] gives each row a place, and the filter prunes it, which makes a [`placed`] source.
-//! 3. [`rows`] tries each way to sample it, and plans the first that suits with an [`inner`] planner.
+//! 1. The [`rules`] link the [`copies`] of each sample, and [`seal`] it as the scan of a
+//!    [`sampled_table`], which no optimizer rule looks into. So a session needs no query planner of ours.
+//! 2. When that table is scanned, its source is seen to be a [`chain`] over one table. That table's rows
+//!    have numbers and the filter prunes them, which makes a numbered [`source`].
+//! 3. [`rows`] takes the first strategy that suits. Most of them have [`two_stages`], and run the
+//!    source's own filters and projections over the [`chosen_rows`]. An [`inner`] planner makes the plan.
 //!
-//! [`aggregates`] does the same for the sampling aggregates. Each way has a file, which opens with
-//! its condition and its cost.
+//! [`aggregates`] does the same for the sampling aggregates, which the [`narrow`] rule seals.
 
 mod aggregates;
 mod chain;
+mod chosen_rows;
 mod copies;
 mod determinism;
 mod inner;
 pub(crate) mod narrow;
 mod numbered;
-mod origin;
-mod placed;
-mod placed_table;
 pub(crate) mod prepare;
 pub(crate) mod rows;
 pub(crate) mod rules;
+pub(crate) mod sampled_table;
 mod seal;
-mod searched;
 mod select;
-pub(crate) mod table;
+mod source;
+mod two_stages;

@@ -1,6 +1,6 @@
-//! The rule that seals the ungrouped sampling aggregates over a Parquet table.
+//! The rule that seals the sampling aggregates over a table that can skip rows.
 //!
-//! Calls that share no column are first split apart, which reads no column twice:
+//! Without `GROUP BY`, calls that share no column are first split apart, which reads no column twice:
 //!
 //! ```text
 //! Aggregate: sample(a), count(*)         Cross Join
@@ -8,7 +8,7 @@
 //!                                          Aggregate: count(*)
 //! ```
 //!
-//! Any other sampling aggregate of a filtered Parquet table is sealed whole. Its scan is then planned
+//! With `GROUP BY` or a filter, any other sampling aggregate is sealed whole. Its scan is then planned
 //! within a sample, where only trusted statistics prune it.
 
 use std::collections::HashSet;
@@ -17,19 +17,15 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
-use datafusion::datasource::file_format::parquet::ParquetFormat;
-use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Aggregate as AggregateNode, Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::chain::{Chain, DRAW_TABLE, is_row_function};
-use super::select::renamed;
-use super::table::{Reads, Request, SampledTable};
+use super::chain::{Chain, is_row_function};
+use super::sampled_table::{Reads, Request, SampledTable};
 use crate::functions::calls::parts;
 use crate::functions::{Aggregate, Function};
 use crate::options::pushdown_is_on;
-use crate::sampler::random::entropy;
-use crate::scan::file_set::listing_of;
+use crate::table::parquet::skippable_listing;
 
 fn is_sample(call: &Expr) -> bool {
     let call = call.clone().unalias_nested().data;
@@ -41,11 +37,10 @@ fn is_sample(call: &Expr) -> bool {
 /// Calls, and the stored columns that they read.
 type Set = (Vec<Expr>, HashSet<String>);
 
-/// The calls in sets that share no column. `None` if the input is not a plain one over Parquet.
+/// The calls in sets that share no column. `None` if the input is not a plain one over such a table.
 fn sets(aggregate: &AggregateNode) -> Option<Vec<Set>> {
     let chain = Chain::of(&aggregate.input)?;
-    let options = listing_of(&*chain.table)?.options();
-    options.format.downcast_ref::<ParquetFormat>()?;
+    let options = skippable_listing(&*chain.provider)?;
     let (filters, mut sets) = (chain.filters().ok()?, Vec::<Set>::new());
     for call in &aggregate.aggr_expr {
         let call_over_table = chain.lower(call.clone()).ok()?;
@@ -70,11 +65,9 @@ fn sealed(aggregate: LogicalPlan) -> Result<LogicalPlan> {
     // The optimizer copies a subquery, and runs the copies once only if their scans have one name.
     let mut name = DefaultHasher::new();
     aggregate.hash(&mut name);
-    let (schema, request) =
-        (Arc::clone(aggregate.schema()), Request::Aggregates { fresh_seed: entropy() });
-    let table = provider_as_source(Arc::new(SampledTable::new(aggregate, request, Reads::Once)?));
-    let scan = LogicalPlanBuilder::scan(format!("{DRAW_TABLE}{:x}", name.finish()), table, None)?;
-    renamed(scan, &schema)?.build()
+    let schema = Arc::clone(aggregate.schema());
+    SampledTable::new(aggregate, Request::Aggregates, Reads::Once)?
+        .into_scan(name.finish(), &schema)
 }
 
 fn narrowed(aggregate: &AggregateNode, sets: Vec<Set>) -> Result<Option<LogicalPlan>> {
@@ -96,7 +89,7 @@ fn is_filtered(input: &LogicalPlan) -> bool {
     Chain::of(input).is_some_and(|chain| chain.filters().is_ok_and(|all| !all.is_empty()))
 }
 
-/// Seals the sampling aggregates over Parquet tables, so that each can read less.
+/// The rule that seals the sampling aggregates over tables that can skip rows, so that each can read less.
 #[derive(Debug)]
 pub struct NarrowAggregates;
 
@@ -117,13 +110,15 @@ impl OptimizerRule for NarrowAggregates {
         let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
         let sets = aggregate.aggr_expr.iter().any(is_sample).then(|| sets(aggregate)).flatten();
         let Some(sets) = sets else { return Ok(Transformed::no(plan)) };
-        if aggregate.group_expr.is_empty()
-            && pushdown_is_on(&config.options())
+        let (skips, is_grouped) =
+            (pushdown_is_on(&config.options()), !aggregate.group_expr.is_empty());
+        if skips
+            && !is_grouped
             && let Some(narrowed) = narrowed(aggregate, sets)?
         {
             return Ok(Transformed::yes(narrowed));
         }
-        match is_filtered(&aggregate.input) {
+        match skips && is_grouped || is_filtered(&aggregate.input) {
             true => sealed(plan).map(Transformed::yes),
             false => Ok(Transformed::no(plan)),
         }

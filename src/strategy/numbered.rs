@@ -1,8 +1,8 @@
 //! Gives a number to each row of a source that is not one table, but whose rows have a stable order:
 //! `VALUES`, `UNION ALL` and seeded samples, under filters and projections.
 //!
-//! The source's leaves are counted from the left. A row's number is a hash of its leaf and its place
-//! there, which keeps the place's low bits so that `SYSTEM` still finds runs of rows.
+//! The source's leaves are counted from the left. A row's number is a hash of its leaf and its position
+//! there, which keeps the position's low bits so that `SYSTEM` still finds runs of rows.
 
 use std::sync::Arc;
 
@@ -18,9 +18,11 @@ use datafusion::logical_expr::{
 };
 
 use super::chain::Chain;
-use super::placed::{Numbering, Placed, place_in};
+use super::chosen_rows::row_number as table_row;
+use super::select::named_like;
+use super::source::{NumberedSource, Numbering};
+use crate::choose::Chooser;
 use crate::functions::identity::hash_of;
-use crate::scan::plan::Pick;
 use crate::syntax::sample::SYSTEM_BLOCK_ROWS;
 
 pub const NUMBER: &str = "__sample_number";
@@ -33,6 +35,7 @@ pub struct NumberedSample {
     pub has_copies: bool,
 }
 
+/// Numbers the rows of one source, and counts its leaves.
 pub struct Numberer<'a> {
     state: &'a SessionState,
     sample_in: fn(&TableScan) -> Option<NumberedSample>,
@@ -44,16 +47,10 @@ fn last_column(plan: &LogicalPlan) -> Expr {
 }
 
 /// The leading columns of `rebuilt` under the names that `original` has, and then [`NUMBER`].
-fn named_like(original: &LogicalPlan, rebuilt: LogicalPlan, number: Expr) -> Result<LogicalPlan> {
-    let columns = rebuilt.schema().columns().into_iter().zip(original.schema().iter());
-    let columns: Vec<_> = columns
-        .map(|(column, (table, field))| {
-            Expr::Column(column).alias_qualified(table.cloned(), field.name())
-        })
-        .collect();
-    LogicalPlanBuilder::from(rebuilt)
-        .project(columns.into_iter().chain([number.alias(NUMBER)]))?
-        .build()
+fn with_number(original: &LogicalPlan, rebuilt: LogicalPlan, number: Expr) -> Result<LogicalPlan> {
+    let columns =
+        named_like(rebuilt.schema(), original.schema()).into_iter().chain([number.alias(NUMBER)]);
+    LogicalPlanBuilder::from(rebuilt).project(columns)?.build()
 }
 
 /// The inputs of a union and of the unions directly within it, from the left.
@@ -80,19 +77,22 @@ impl<'a> Numberer<'a> {
         &mut self,
         original: &LogicalPlan,
         rebuilt: LogicalPlan,
-        place: Expr,
+        position: Expr,
     ) -> Result<Option<LogicalPlan>> {
         let run = || lit(SYSTEM_BLOCK_ROWS);
-        let number = hash_of(place.clone() / run(), self.leaves) / run() * run() + place % run();
+        let number =
+            hash_of(position.clone() / run(), self.leaves) / run() * run() + position % run();
         self.leaves += 1;
-        named_like(original, rebuilt, number).map(Some)
+        with_number(original, rebuilt, number).map(Some)
     }
 
     fn values(&mut self, plan: &LogicalPlan, rows: &[Vec<Expr>]) -> Result<Option<LogicalPlan>> {
-        let values =
-            (0u64..).zip(rows).map(|(place, row)| [&row[..], &[lit(place)]].concat()).collect();
-        let place = Schema::new(vec![Field::new(NUMBER, DataType::UInt64, false)]);
-        let schema = Arc::new(plan.schema().join(&place.try_into()?)?);
+        let values = (0u64..)
+            .zip(rows)
+            .map(|(position, row)| [&row[..], &[lit(position)]].concat())
+            .collect();
+        let position = Schema::new(vec![Field::new(NUMBER, DataType::UInt64, false)]);
+        let schema = Arc::new(plan.schema().join(&position.try_into()?)?);
         self.leaf(plan, LogicalPlan::Values(Values { values, schema }), ident(NUMBER))
     }
 
@@ -103,28 +103,25 @@ impl<'a> Numberer<'a> {
         let rows =
             LogicalPlanBuilder::scan(scan.table_name.clone(), provider_as_source(table), None)?;
         let mut rows = scan.filters.iter().cloned().try_fold(rows, LogicalPlanBuilder::filter)?;
-        let mut place = number.unwrap_or_else(|| last_column(rows.plan()));
+        let mut position = number.unwrap_or_else(|| last_column(rows.plan()));
         if has_copies {
             rows = rows.window([row_number()
-                .partition_by(vec![place.clone()])
+                .partition_by(vec![position.clone()])
                 .build()?
                 .alias("__sample_copy")])?;
-            place = hash_of(r#struct(vec![place, ident("__sample_copy")]), 0);
+            position = hash_of(r#struct(vec![position, ident("__sample_copy")]), 0);
         }
         let columns = plan.schema().columns().into_iter().map(Expr::Column);
-        let rows = rows.project(columns.chain([place.alias(NUMBER)]))?.build()?;
+        let rows = rows.project(columns.chain([position.alias(NUMBER)]))?.build()?;
         self.leaf(plan, rows, ident(NUMBER))
     }
 
     /// `plan` with [`NUMBER`] after its own columns. `None` if its rows have no stable order.
     pub async fn number(&mut self, plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
         if Chain::of(plan).is_some() {
-            let Some(placed) = Placed::of(self.state, plan, Numbering::Stable, &[]).await? else {
-                return Ok(None);
-            };
-            let rows = placed.picking(Pick::All)?;
-            let place = place_in(&rows)?;
-            return self.leaf(plan, rows, place);
+            let source = NumberedSource::of(self.state, plan, Numbering::Stable, &[]).await?;
+            let Some(source) = source else { return Ok(None) };
+            return self.leaf(plan, source.rows(Chooser::All, None)?, table_row());
         }
         let inputs = match plan {
             LogicalPlan::TableScan(scan) if scan.fetch.is_none() => return self.sample(plan, scan),
@@ -158,6 +155,6 @@ impl<'a> Numberer<'a> {
             _ => first.build()?,
         };
         let number = last_column(&rebuilt);
-        named_like(plan, rebuilt, number).map(Some)
+        with_number(plan, rebuilt, number).map(Some)
     }
 }

@@ -1,39 +1,28 @@
-//! Turns each draw into the scan of a table, which no optimizer rule looks into.
+//! Turns each sample into the scan of a table, which no optimizer rule looks into.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult};
-use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{DmlStatement, LogicalPlan, LogicalPlanBuilder, WriteOp};
+use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 
-use super::chain::DRAW_TABLE;
-use super::select::renamed;
-use super::table::{Reads, Request, SampledTable};
+use super::sampled_table::{Reads, Request, SampledTable};
 use crate::functions::calls::number::number_calls;
 use crate::guards::changes::refusal;
-use crate::sampler::random::entropy;
-use crate::syntax::node::DrawNode;
+use crate::syntax::node::SampleNode;
 
-fn scan_of(draw: &DrawNode, number: usize) -> Result<LogicalPlanBuilder> {
-    let fresh_seed = entropy();
-    let request = match draw.sample.clone() {
+fn table_of(node: &SampleNode) -> Result<SampledTable> {
+    let request = match node.sample.clone() {
         Some(sample) => {
-            sample.check(draw.input.schema())?;
+            sample.check(node.input.schema())?;
             sample.amount().and(sample.seed())?;
-            Request::Rows { sample: Box::new(sample), fresh_seed }
+            Request::Rows(Box::new(sample))
         }
-        None => Request::Whole { fresh_seed },
+        None => Request::Whole,
     };
-    let reads = if draw.link.is_some() { Reads::Again(Arc::default()) } else { Reads::Once };
-    let table = SampledTable::new(number_calls(draw.input.clone())?, request, reads)?;
-    // DataFusion takes scans of one name for the same scan, and would run equal subqueries once.
-    LogicalPlanBuilder::scan(
-        format!("{DRAW_TABLE}{number}"),
-        provider_as_source(Arc::new(table)),
-        None,
-    )
+    let reads = if node.link.is_some() { Reads::Again(Arc::default()) } else { Reads::Once };
+    SampledTable::new(number_calls(node.input.clone())?, request, reads)
 }
 
 /// Runs at each execution, so a view or a prepared statement draws anew each time.
@@ -49,16 +38,16 @@ pub fn seal(plan: LogicalPlan) -> Result<LogicalPlan> {
         {
             return Err(refusal("a sample", op, &table_name.to_quoted_string()));
         }
-        let Some(draw) = DrawNode::of(&node) else { return Ok(Transformed::no(node)) };
-        let scan = match draw.link.as_ref().and_then(|link| linked.get(link)) {
-            Some(scan) => LogicalPlanBuilder::clone(scan),
+        let Some(node) = SampleNode::of(&node) else { return Ok(Transformed::no(node)) };
+        let (table, number) = match node.link.and_then(|link| linked.get(&link)) {
+            Some(known) => <(SampledTable, u64)>::clone(known),
             None => {
                 count += 1;
-                scan_of(draw, count)?
+                (table_of(node)?, count)
             }
         };
-        linked.extend(draw.link.map(|link| (link, scan.clone())));
-        renamed(scan, &draw.schema)?.build().map(Transformed::yes)
+        linked.extend(node.link.map(|link| (link, (table.clone(), number))));
+        table.into_scan(number, &node.schema).map(Transformed::yes)
     })
     .data()
 }

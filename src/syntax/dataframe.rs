@@ -5,7 +5,7 @@ use datafusion::functions::core::expr_fn::named_struct;
 use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::prelude::{DataFrame, Expr, lit};
 
-use super::node::DrawNode;
+use super::node::SampleNode;
 use super::sample::{Method, Sample};
 use crate::options::SamplingOptions;
 
@@ -228,5 +228,5 @@ fn drawn(method: &str, frame: DataFrame, mut sample: Sample) -> Result<DataFrame
     for expr in sample.expressions_mut() {
         *expr = normalize_col(expr.clone(), &input)?;
     }
-    Ok(DataFrame::new(state, DrawNode::sampling(input, sample)?))
+    Ok(DataFrame::new(state, SampleNode::sampling(input, sample)?))
 }

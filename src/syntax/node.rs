@@ -1,4 +1,4 @@
-//! A draw in a logical plan: a sample of rows, or a result that must be computed only once.
+//! A sample in a logical plan: a sample of rows, or a result that must be computed only once.
 
 use std::cmp::Ordering;
 use std::fmt;
@@ -14,14 +14,14 @@ use datafusion::logical_expr::{
 use super::sample::Sample;
 use crate::sampler::random::entropy;
 
-/// It is sealed as a table before any optimizer rule sees it.
+/// The logical node of a sample. It is sealed as a table before any optimizer rule sees it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct DrawNode {
+pub struct SampleNode {
     /// The same in each copy that a view or a CTE makes of one clause.
     pub clause: u64,
     /// `None` gives every row of the input.
     pub sample: Option<Sample>,
-    /// What the copies have in common, if one query reads the draw more than once.
+    /// What the copies have in common, if one query reads the sample more than once.
     pub link: Option<u64>,
     pub input: LogicalPlan,
     pub schema: DFSchemaRef,
@@ -37,7 +37,7 @@ pub fn output_schema(input: &LogicalPlan, sample: Option<&Sample>) -> Result<DFS
     )?))
 }
 
-impl DrawNode {
+impl SampleNode {
     /// A sample of `input`. Window functions in its options are computed first, and then dropped.
     pub fn sampling(input: LogicalPlan, mut sample: Sample) -> Result<LogicalPlan> {
         sample.check(input.schema())?;
@@ -76,13 +76,13 @@ impl DrawNode {
     }
 }
 
-impl From<DrawNode> for LogicalPlan {
-    fn from(node: DrawNode) -> Self {
+impl From<SampleNode> for LogicalPlan {
+    fn from(node: SampleNode) -> Self {
         Self::Extension(Extension { node: Arc::new(node) })
     }
 }
 
-impl PartialOrd for DrawNode {
+impl PartialOrd for SampleNode {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         let [own, other] =
             [self, other].map(|node| (node.clause, &node.sample, &node.link, &node.input));
@@ -90,7 +90,7 @@ impl PartialOrd for DrawNode {
     }
 }
 
-impl UserDefinedLogicalNodeCore for DrawNode {
+impl UserDefinedLogicalNodeCore for SampleNode {
     fn name(&self) -> &str {
         "Sample"
     }

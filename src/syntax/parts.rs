@@ -1,17 +1,41 @@
-//! Reads the parts of a split: named shares, or a number of folds.
+//! Quotas, and how the parts of a split are written: as named shares, or as a number of folds.
 
 use std::collections::HashSet;
 
 use datafusion::arrow::array::{Array, AsArray};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, plan_err};
 
 use crate::columns::layout::decode;
 use crate::functions::arguments::{Argument, Parameter};
-use crate::quota::rule::Quota;
 
 const MAX_FOLDS: i128 = 1_000_000;
 /// How far from 1 the shares may add up, so that thirds can be written out.
 const TOLERANCE: f64 = 1e-9;
+
+/// How much of each stratum a sample takes, or how a split divides it.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Quota {
+    /// A sample of this share.
+    Fraction(f64),
+    /// A sample whose size the rows of each stratum give.
+    Sizes,
+    /// Parts of equal shares, numbered from 1.
+    Folds(u32),
+    /// Named parts, each with the sum of the shares up to its own. The last is 1.
+    Shares(Vec<(String, f64)>),
+}
+
+impl Quota {
+    /// The type of the column of parts, or of probabilities.
+    pub fn added_type(&self) -> DataType {
+        match self {
+            Self::Folds(_) => DataType::Int64,
+            Self::Shares(_) => DataType::Utf8View,
+            _ => DataType::Float64,
+        }
+    }
+}
 
 pub fn read_parts(parts: Parameter) -> Result<Quota> {
     if let Some(folds) = parts.argument.integer().filter(|folds| (1..=MAX_FOLDS).contains(folds)) {

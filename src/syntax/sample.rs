@@ -7,16 +7,16 @@ use datafusion::common::{DFSchema, Result, plan_err};
 use datafusion::logical_expr::utils::find_aggregate_exprs;
 use datafusion::logical_expr::{Expr, ExprSchemable};
 
-use super::parts::read_parts;
+use super::parts::{Quota, read_parts};
 use crate::functions::arguments::{Argument, Parameter, check_type};
 use crate::functions::sample::check_measure;
-use crate::quota::rule::Quota;
 use crate::sketch::spec::Detail;
 
 /// `TABLESAMPLE SYSTEM` tosses one coin for this many rows.
 pub const SYSTEM_BLOCK_ROWS: u64 = 2048;
 const MAX_FRACTION_WITH_REPLACEMENT: f64 = 1e6;
 
+/// The SQL form that asked for a sample.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
 pub enum Method {
     /// `sample_rows` with a size.
@@ -39,6 +39,8 @@ pub enum Amount {
     Share { chance: f64, block_rows: u64 },
 }
 
+/// A request for a sample of rows or a split.
+///
 /// The constants stay expressions until the query runs, so that they can be placeholders.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
 pub struct Sample {

@@ -11,11 +11,11 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::form::Form;
-use super::node::DrawNode;
+use super::node::SampleNode;
 use super::sample::{Method, Sample};
 use super::source::plan_source;
 use crate::functions::arguments::{Argument, Parameter};
-use crate::guards::unnest::{Reader, hide_keys};
+use crate::guards::unnest::{PlanConsumer, hide_keys};
 
 const FORMS: &str = "use (n ROWS), (p PERCENT), BERNOULLI (p) or SYSTEM (p), each with an optional REPEATABLE (seed)";
 
@@ -59,7 +59,7 @@ impl RelationPlanner for SamplePlanner {
             }
             let input = context.plan(relation)?;
             let sample = table_sample(*clause, input.schema(), context)?;
-            return planned(DrawNode::sampling(input, sample)?, None);
+            return planned(SampleNode::sampling(input, sample)?, None);
         }
         let form = match &relation {
             TableFactor::Table { name, .. } | TableFactor::Function { name, .. } => {
@@ -85,7 +85,7 @@ impl RelationPlanner for SamplePlanner {
                 };
                 // A GROUP BY or a window above reads the relation's keys while it is planned.
                 *clause = Some(TableSampleKind::AfterTableAlias(Box::new(SEEN)));
-                planned(hide_keys(context.plan(other)?, Reader::SqlPlanner)?, None)
+                planned(hide_keys(context.plan(other)?, PlanConsumer::SqlPlanner)?, None)
             }
         }
     }
@@ -177,5 +177,5 @@ fn plan_call(
                 refuse(option, &argument, "a name in single quotes, such as 'p'")
             })?);
     }
-    DrawNode::sampling(input, sample)
+    SampleNode::sampling(input, sample)
 }

@@ -9,6 +9,7 @@ use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_
 use datafusion::prelude::{SessionConfig, SessionContext};
 
 use crate::footers;
+use crate::groups;
 use crate::live::LONG;
 use crate::quotas;
 use crate::remedies::{advice, refusal};
@@ -220,6 +221,8 @@ async fn quotas_and_estimates_give_the_single_process_result() {
         "WITH s AS (SELECT * FROM split_rows(t, 3, strata => w)) SELECT count(*) FROM s a JOIN s b USING (id, split)",
         "SELECT split, count(*) FROM split_rows((SELECT id FROM t GROUP BY id), 4) GROUP BY split",
         "SELECT count(*) FROM split_rows((SELECT * FROM t WHERE id < 0), 4, strata => w)",
+        "SELECT count(*) FROM split_rows((SELECT * FROM t WHERE id % 2 = 7), 4, row_id => id)",
+        "SELECT count(*) FROM sample_rows(t, fraction => 0.5, weight => w * 0)",
         "SELECT w, estimate_sum(id, 0.5)['estimate'], round(estimate_avg(seeded_random(id), 0.5, g)['high'], 9) FROM t GROUP BY w",
         "SELECT sample_overlap(distinct_sample_state(id, 50), distinct_sample_state(id * 2, 70)) FROM t",
     ];
@@ -315,7 +318,9 @@ async fn searches_give_the_single_process_result() {
         query(ctx, &searches::create_table(&cluster.folder.path().join("t"))).await;
     }
     let from_statistics = "SELECT count(*), max(id), 1 FROM t";
-    for sql in searches::SEEDED.map(|(sql, _)| sql).into_iter().chain([from_statistics]) {
+    let (seeded, grouped) =
+        (searches::SEEDED.map(|(sql, _)| sql), groups::CERTAIN.map(|(sql, _)| sql));
+    for sql in seeded.into_iter().chain(grouped).chain([from_statistics]) {
         assert!(sorted(&cluster.ctx, sql).await == sorted(&local, sql).await, "{sql}");
     }
     for limit in ["", "LIMIT 7"] {

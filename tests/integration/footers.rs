@@ -269,7 +269,7 @@ async fn categories_of_many_row_groups_need_no_one_dictionary() {
 
 #[cfg(feature = "cli")]
 mod in_the_shell {
-    use datafusion::arrow::array::Array;
+    use datafusion::arrow::array::{Array, ArrayRef, StructArray};
     use datafusion::arrow::datatypes::{Field, Int8Type, Schema};
     use datafusion::parquet::data_type::{Int96, Int96Type};
     use datafusion::parquet::file::metadata::KeyValue;
@@ -314,17 +314,23 @@ mod in_the_shell {
     fn a_sample_of_ordered_categories_can_be_stored() {
         let sizes: DictionaryArray<Int8Type> = ["s", "m", "l"].into_iter().collect();
         let field = Field::new("c", sizes.data_type().clone(), true).with_dict_is_ordered(true);
-        let schema = Arc::new(Schema::new(vec![field]));
-        let mut writer = ArrowWriter::try_new(vec![], Arc::clone(&schema), None).unwrap();
-        writer.write(&RecordBatch::try_new(schema, vec![Arc::new(sizes)]).unwrap()).unwrap();
-        let folder = Folder::with([("t.parquet", writer.into_inner().unwrap())]);
-        for (sample, rows) in [
-            ("'t.parquet' TABLESAMPLE (2 ROWS)", 2),
-            ("sample_rows('t.parquet', 1, strata => c)", 3),
-            ("split_rows('t.parquet', 3)", 3),
-        ] {
-            let sql = format!("CREATE TABLE a AS SELECT * FROM {sample}; SELECT count(c) n FROM a");
-            assert_eq!(folder.rows(&sql), format!("n\n{rows}\n"), "{sample}");
+        let pairs = StructArray::from(crate::support::batch([("a", crate::support::int64(0..3))]));
+        let fields = vec![field, Field::new("r", pairs.data_type().clone(), true)];
+        let columns: Vec<ArrayRef> = vec![Arc::new(sizes), Arc::new(pairs)];
+        let rows = RecordBatch::try_new(Arc::new(Schema::new(fields)), columns).unwrap();
+        for rows in [rows.project(&[0]).unwrap(), rows] {
+            let mut writer = ArrowWriter::try_new(vec![], rows.schema(), None).unwrap();
+            writer.write(&rows).unwrap();
+            let folder = Folder::with([("t.parquet", writer.into_inner().unwrap())]);
+            for (sample, rows) in [
+                ("'t.parquet' TABLESAMPLE (2 ROWS)", 2),
+                ("sample_rows('t.parquet', 1, strata => c)", 3),
+                ("split_rows('t.parquet', 3)", 3),
+            ] {
+                let sql =
+                    format!("CREATE TABLE a AS SELECT * FROM {sample}; SELECT count(c) n FROM a");
+                assert_eq!(folder.rows(&sql), format!("n\n{rows}\n"), "{sample}");
+            }
         }
     }
 

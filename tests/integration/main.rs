@@ -4,6 +4,8 @@
 mod cluster;
 #[cfg(all(feature = "ballista", feature = "cli", unix))]
 mod cluster_faults;
+#[cfg(all(feature = "ballista", feature = "cli", unix))]
+mod cluster_stages;
 #[cfg(feature = "cli")]
 mod copies;
 mod damage;
@@ -15,6 +17,7 @@ mod flight;
 mod footers;
 mod frames;
 mod generated;
+mod groups;
 mod hashes;
 #[cfg(feature = "flight")]
 mod links;
@@ -34,6 +37,7 @@ mod repeatable;
 mod rows;
 mod searches;
 mod service;
+mod sessions;
 #[cfg(feature = "cli")]
 mod shell;
 mod sql_logic;

@@ -119,7 +119,7 @@ async fn samples_read_a_small_share_of_the_file() {
 }
 
 #[tokio::test]
-async fn aggregates_give_the_same_with_the_paths_off() {
+async fn aggregates_give_the_same_with_the_pushdown_off() {
     // The newest rows have no value, so the window does not end where the statistics of time do.
     let columns = "value AS id, CASE WHEN value < 7000 THEN value END AS v, CASE WHEN value > 0 THEN value END AS late_id, to_timestamp_millis(value) AS at";
     let rows =

@@ -50,6 +50,11 @@ fn file(rows: &RecordBatch, statistics: EnabledStatistics, codec: Compression) -
     writer.into_inner().unwrap()
 }
 
+/// Every row in one file that has a page index and no compression.
+pub async fn plain_file() -> Vec<u8> {
+    file(&rows(0..DAYS * DAY_ROWS).await, EnabledStatistics::Page, Compression::UNCOMPRESSED)
+}
+
 /// A partition for each day. Unless they are `alike`, each is written in another way.
 pub async fn write_table(folder: &Path, alike: bool) {
     let ways = [
@@ -69,7 +74,7 @@ pub fn create_table(folder: &Path) -> String {
     format!("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{}/'", folder.display())
 }
 
-async fn table(layout: Layout, alike: bool) -> (SessionContext, tempfile::TempDir) {
+pub async fn table(layout: Layout, alike: bool) -> (SessionContext, tempfile::TempDir) {
     let (ctx, folder) = (layout.session(), tempfile::tempdir().unwrap());
     write_table(folder.path(), alike).await;
     query(&ctx, &create_table(folder.path())).await;
@@ -94,7 +99,7 @@ pub const SEEDED: [(&str, &str); 27] = [
     ),
     (
         "SELECT pad FROM sample_rows((SELECT * FROM t WHERE patchy), 3, seed => 3, with_replacement => true)",
-        "found by=",
+        PROBES,
     ),
     ("SELECT * FROM sample_rows((SELECT * FROM t WHERE id % 9000 = 7), 5, seed => 4)", SCAN),
     (
@@ -108,7 +113,7 @@ pub const SEEDED: [(&str, &str); 27] = [
     ("SELECT pad FROM sample_rows((SELECT * FROM t WHERE day = '1'), 5, seed => 6)", "blocks=4,"),
     ("SELECT pad FROM sample_rows((SELECT * FROM t WHERE f > 95990), 50, seed => 6)", "blocks=12,"),
     ("SELECT * FROM sample_rows(t, 5, weight => w, seed => 7, probability_column => 'p')", PROBES),
-    ("SELECT pad FROM sample_rows(t, 6, weight => spiky, seed => 8)", "found by="),
+    ("SELECT pad FROM sample_rows(t, 6, weight => spiky, seed => 8)", PROBES),
     (
         "SELECT pad FROM sample_rows(t, 5, weight => holed, seed => 9, with_replacement => true)",
         PROBES,
@@ -162,22 +167,22 @@ pub const SEEDED: [(&str, &str); 27] = [
 async fn seeded_queries_give_the_rows_of_a_full_scan() {
     let (ctx, _folder) = table(Layout::of(2, 8192), true).await;
     let (mixed, _folder) = table(Layout::of(5, 700), false).await;
-    let mut other_paths = vec![];
-    for (sql, path) in SEEDED {
+    let mut other_strategies = vec![];
+    for (sql, strategy) in SEEDED {
         query(&ctx, "SET sampling.pushdown = false").await;
         let expected = sorted(&ctx, sql).await;
         query(&ctx, "SET sampling.pushdown = true").await;
         assert!(!expected.is_empty() && sorted(&ctx, sql).await == expected, "{sql}");
         assert!(sorted(&mixed, sql).await == expected, "{sql}, of mixed files");
         let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await.concat();
-        if !plan.contains(path) || !plan.contains("bytes_scanned=") {
+        if !plan.contains(strategy) || !plan.contains("bytes_scanned=") {
             let scans = plan
                 .lines()
-                .filter(|line| line.contains("PlacedScanExec") || line.contains("path="));
-            other_paths.push(format!("{sql}:\n{}", scans.collect::<Vec<_>>().join("\n")));
+                .filter(|line| line.contains("FetchExec") || line.contains("strategy="));
+            other_strategies.push(format!("{sql}:\n{}", scans.collect::<Vec<_>>().join("\n")));
         }
     }
-    assert!(other_paths.is_empty(), "{}", other_paths.join("\n"));
+    assert!(other_strategies.is_empty(), "{}", other_strategies.join("\n"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

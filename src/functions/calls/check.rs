@@ -10,7 +10,7 @@ use super::{map_calls, parts, parts_mut};
 use crate::functions::accumulators::scalar;
 use crate::functions::aggregate::{Aggregate, Function};
 use crate::functions::arguments::Argument;
-use crate::functions::estimate::Estimate;
+use crate::functions::estimate::EstimateUdaf;
 use crate::functions::{SampleEstimate, StateReader};
 
 /// How the optimizer's names for subexpressions that it computes once begin.
@@ -63,7 +63,7 @@ fn check_call(mut call: Expr, input: &LogicalPlan) -> Result<Transformed<Expr>> 
     };
     let Some((udaf, arguments)) = parts_mut(&mut call) else { return Ok(Transformed::no(call)) };
     udaf.inner()
-        .downcast_ref::<Estimate>()
+        .downcast_ref::<EstimateUdaf>()
         .map_or(Ok(()), |estimate| estimate.check_distinct(distinct))?;
     let Some(aggregate) = Aggregate::of(udaf) else { return Ok(Transformed::no(call)) };
     aggregate.check_clauses(distinct, ordered)?;

@@ -13,8 +13,8 @@ use rayon::prelude::*;
 
 use super::words::{WordReader, WordWriter, require};
 use super::{HeldRow, StreamAlgorithm};
-use crate::sampler::places::draw_places;
 use crate::sampler::random::{Generator, derive, generator};
+use crate::sampler::row_numbers::uniform_rows;
 use crate::sampler::skip::Skip;
 
 /// About this many held rows make one task, each with a generator of its own. The tasks do not
@@ -135,7 +135,7 @@ impl AnyWindow {
     ) -> Vec<HeldRow> {
         let window = window.min(self.seen);
         if window <= self.size as u64 {
-            let mut ages = draw_places(window, size, false, generator.next_u64());
+            let mut ages = uniform_rows(window, size, false, generator.next_u64());
             ages.shuffle(generator);
             return ages.into_iter().map(|age| self.rows[age as usize]).collect();
         }

@@ -1,51 +1,55 @@
-//! The calls of one ungrouped aggregate, put in the table's terms.
+//! The sampling calls of one aggregate, put in the table's terms.
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::TransformedResult;
 use datafusion::logical_expr::expr::AggregateFunction;
-use datafusion::logical_expr::{Aggregate as AggregateNode, Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 
 use crate::functions::Aggregate;
 use crate::functions::arguments::Argument;
 use crate::functions::mark::unmarked;
-use crate::sketch::spec::{Output, Spec};
-use crate::strategy::placed::Placed;
+use crate::sketch::spec::{Kind, Output, Spec};
+use crate::strategy::chosen_rows::row_number;
+use crate::strategy::source::NumberedSource;
 
-/// A plan, and what `EXPLAIN` calls it.
-pub struct Way {
+/// A plan with the aggregate's columns in their order, and what `EXPLAIN` calls it.
+pub struct AggregatePlan {
     pub plan: LogicalPlan,
-    pub path: &'static str,
+    pub name: &'static str,
 }
 
-pub fn function_name(expr: &Expr) -> Option<String> {
-    let Expr::AggregateFunction(call) = expr.clone().unalias_nested().data else { return None };
-    Some(call.func.name().into())
+/// Each of `exprs` under a name that begins with `kind`.
+pub fn aliased(kind: &str, exprs: impl IntoIterator<Item = Expr>) -> Vec<Expr> {
+    let alias = |(index, expr): (usize, Expr)| expr.alias(format!("__sample_{kind}_{index}"));
+    exprs.into_iter().enumerate().map(alias).collect()
 }
 
+pub fn ungrouped(
+    rows: LogicalPlanBuilder,
+    calls: impl Iterator<Item = AggregateFunction>,
+    name: &'static str,
+) -> Result<Option<AggregatePlan>> {
+    let calls = aliased("call", calls.map(Expr::AggregateFunction));
+    Ok(Some(AggregatePlan { plan: rows.aggregate(Vec::<Expr>::new(), calls)?.build()?, name }))
+}
+
+/// One call of a sampling aggregate.
 pub struct Call {
-    /// Its arguments are over the table's columns.
-    pub call: AggregateFunction,
-    name: String,
+    call: AggregateFunction,
     pub spec: Spec,
-    pub output: Output,
+    output: Output,
+    /// Its own, or else this run's.
+    pub seed: u64,
 }
 
 impl Call {
-    fn new(placed: &Placed, expr: &Expr) -> Option<Self> {
-        let lowered =
-            placed.chain.lower(expr.clone()).and_then(|expr| Ok(expr.unalias_nested()).data());
-        let Expr::AggregateFunction(call) = lowered.ok()? else { return None };
-        let arguments =
-            call.params.args.iter().map(Argument::from_logical).collect::<Result<Vec<_>>>().ok()?;
-        let types = call
-            .params
-            .args
-            .iter()
-            .map(|argument| placed.type_of(argument))
-            .collect::<Result<Vec<_>>>()
-            .ok()?;
+    /// `None` unless `expr` is one of our samples.
+    pub fn new(source: &NumberedSource, expr: &Expr, fresh_seed: u64) -> Option<Self> {
+        let Expr::AggregateFunction(call) = expr.clone() else { return None };
+        let read = |own| Some((Argument::from_logical(own).ok()?, source.type_of(own).ok()?));
+        let (arguments, types): (Vec<_>, Vec<_>) =
+            call.params.args.iter().map(read).collect::<Option<_>>()?;
         let (spec, output) = Aggregate::of(&call.func)?.sample_spec(&arguments, &types).ok()??;
-        Some(Self { name: expr.schema_name().to_string(), call, spec, output })
+        Some(Self { call, spec, output, seed: spec.seed.unwrap_or(fresh_seed) })
     }
 
     pub fn value(&self) -> &Expr {
@@ -65,54 +69,35 @@ impl Call {
         self.spec.rule(self.output).keep
     }
 
+    /// Whether its result depends on nothing but the [`Self::keep`] rows of lowest priority.
+    pub fn is_top_k(&self) -> bool {
+        matches!(self.spec.kind, Kind::Uniform | Kind::Weighted) && self.output != Output::State
+    }
+
     /// Whether a uniform sample of the input serves as well as all of it.
     pub fn takes_any_rows(&self) -> bool {
-        self.spec.seed.is_none()
-            && self.output == Output::Values
-            && self.argument("weight").is_none()
-            && self.filter().is_none()
+        let is_plain = self.argument("weight").is_none() && self.filter().is_none();
+        is_plain && self.spec.seed.is_none() && self.output == Output::Values
     }
 
     /// What a row must meet to take part.
-    pub fn conditions(&self, placed: &Placed) -> Vec<Expr> {
+    pub fn conditions(&self, source: &NumberedSource) -> Vec<Expr> {
         let has_value =
-            (!placed.is_never_null(self.value())).then(|| self.value().clone().is_not_null());
+            (!source.is_never_null(self.value())).then(|| self.value().clone().is_not_null());
         self.filter().cloned().into_iter().chain(has_value).collect()
     }
 
-    pub fn named(&self, call: AggregateFunction) -> Expr {
-        Expr::AggregateFunction(call).alias(&self.name)
-    }
-}
-
-pub struct Calls<'a> {
-    pub placed: &'a Placed<'a>,
-    pub all: Vec<Call>,
-    /// This run's seed for the fresh calls.
-    pub seed: u64,
-}
-
-impl<'a> Calls<'a> {
-    /// `None` unless each call is one of our samples.
-    pub fn new(placed: &'a Placed<'a>, aggregate: &AggregateNode, seed: u64) -> Option<Self> {
-        let all = aggregate
-            .aggr_expr
-            .iter()
-            .map(|expr| Call::new(placed, expr))
-            .collect::<Option<_>>()?;
-        Some(Self { placed, all, seed })
+    pub fn as_written(&self) -> AggregateFunction {
+        self.call.clone()
     }
 
-    /// The calls as they are, over rows with the table's columns.
-    pub fn over(&self, rows: LogicalPlanBuilder, path: &'static str) -> Result<Option<Way>> {
-        aggregating(rows, self.all.iter().map(|call| call.named(call.call.clone())).collect(), path)
+    /// A fresh call gets the row number as its `row_id`, so that both stages give a row one priority.
+    pub fn by_row_numbers(&self) -> AggregateFunction {
+        let mut call = self.call.clone();
+        if self.spec.seed.is_none() {
+            call.params.args =
+                [unmarked(&call.params.args), &[row_number(), lit(self.seed)]].concat();
+        }
+        call
     }
-}
-
-pub fn aggregating(
-    rows: LogicalPlanBuilder,
-    calls: Vec<Expr>,
-    path: &'static str,
-) -> Result<Option<Way>> {
-    Ok(Some(Way { plan: rows.aggregate(Vec::<Expr>::new(), calls)?.build()?, path }))
 }

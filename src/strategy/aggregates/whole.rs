@@ -7,25 +7,28 @@ use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
+use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::logical_expr::{Aggregate as AggregateNode, LogicalPlan, lit};
-use datafusion::physical_plan::ExecutionPlan;
 
+use crate::choose::Chooser;
 use crate::functions::Aggregate;
 use crate::functions::calls::{map_calls, parts_mut};
 use crate::functions::mark::unmarked;
+use crate::operators::node::{Node, Plan};
+use crate::operators::sample::SampleTop;
 use crate::sampler::random::derive;
-use crate::scan::plan::Pick;
-use crate::scan::sample_exec::{SampleExec, Summary};
+use crate::strategy::chosen_rows::row_number;
 use crate::strategy::determinism::{Determinism, break_ties, determinism};
 use crate::strategy::inner::InnerPlanner;
-use crate::strategy::placed::{Numbering, Placed, place_in};
 use crate::strategy::select::{columns_at, select};
+use crate::strategy::source::{NumberedSource, Numbering};
+use crate::strategy::two_stages::ONE_PASS;
 
-/// The aggregate over `placed`, where each fresh call has the place as its `row_id` and a seed of its own.
-fn by_places(aggregate: &AggregateNode, placed: LogicalPlan, seed: u64) -> Result<LogicalPlan> {
-    let place = place_in(&placed)?;
+/// The aggregate over `rows`, where each fresh call has a seed and the row number as its `row_id`.
+fn by_row_numbers(aggregate: &AggregateNode, rows: LogicalPlan, seed: u64) -> Result<LogicalPlan> {
+    let number = normalize_col(row_number(), &rows)?;
     let mut aggregate = aggregate.clone();
-    aggregate.input = Arc::new(placed);
+    aggregate.input = Arc::new(rows);
     let mut seeds = (0..).map(|call| lit(derive(seed, call)));
     map_calls(LogicalPlan::Aggregate(aggregate), |mut call, _| {
         let Some((udaf, arguments)) = parts_mut(&mut call) else {
@@ -37,7 +40,7 @@ fn by_places(aggregate: &AggregateNode, placed: LogicalPlan, seed: u64) -> Resul
             .is_some_and(|ours| ours.function.is_fresh(own) && !ours.function.gives_state())
         {
             arguments.truncate(own);
-            arguments.extend([place.clone()].into_iter().chain(seeds.next()));
+            arguments.extend([number.clone()].into_iter().chain(seeds.next()));
         }
         Ok(Transformed::yes(call))
     })
@@ -51,10 +54,11 @@ async fn repeatable(
     seed: u64,
 ) -> Result<Option<LogicalPlan>> {
     let LogicalPlan::Aggregate(aggregate) = source else { return Ok(None) };
-    let Some(placed) = Placed::of(state, &aggregate.input, Numbering::Stable, &[]).await? else {
+    let Some(source) = NumberedSource::of(state, &aggregate.input, Numbering::Stable, &[]).await?
+    else {
         return Ok(None);
     };
-    let plan = break_ties(by_places(aggregate, placed.picking(Pick::All)?, seed)?)?;
+    let plan = break_ties(by_row_numbers(aggregate, source.rows(Chooser::All, None)?, seed)?)?;
     Ok((determinism(&plan, |_| true)? > Determinism::Unproven).then_some(plan))
 }
 
@@ -65,7 +69,7 @@ pub async fn plan(
     columns: &[usize],
     schema: SchemaRef,
     seed: Option<u64>,
-) -> Result<Arc<dyn ExecutionPlan>> {
+) -> Result<Plan> {
     let inner = InnerPlanner::new(session)?;
     let source = match seed {
         Some(seed) => repeatable(&inner.state, source, seed).await?.ok_or_else(|| {
@@ -75,13 +79,12 @@ pub async fn plan(
         })?,
         None => source.clone(),
     };
-    let columns = columns_at(&source, columns);
-    let summary = Summary {
+    let plan =
+        inner.plan(&select(source.clone(), &columns_at(&source, columns), lit(1.0))?).await?;
+    let top = SampleTop {
         sample: "aggregates".into(),
-        path: "full scan".into(),
-        expected_rows: None,
-        coin: None,
-        blamed: None,
+        strategy: ONE_PASS.into(),
+        ..SampleTop::default()
     };
-    Ok(SampleExec::new(inner.plan(&select(source, &columns, lit(1.0))?).await?, schema, summary))
+    Ok(Node::plan(top, vec![plan], schema))
 }

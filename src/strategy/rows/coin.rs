@@ -1,47 +1,51 @@
 //! Tosses a coin for each row, or for each run of rows.
 //!
 //! Condition: `BERNOULLI` or `SYSTEM`.
-//! Cost: the pages of the rows that win, where the source has places, and else all of it. A row's
+//! Cost: the pages of the rows that win, where rows have numbers, and else the whole source. A row's
 //! coin does not depend on the other rows, so the query's own filters prune too.
 
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
 
-use super::drawn;
-use super::job::{Job, Way};
+use super::job::{Job, RowsPlan};
+use crate::choose::Chooser;
 use crate::functions::identity::hash_of;
 use crate::options::pushdown_is_on;
-use crate::sampler::places::Coin;
 use crate::sampler::random::Purpose;
-use crate::scan::plan::Pick;
+use crate::sampler::row_numbers::Coin;
 use crate::strategy::select::select;
+use crate::strategy::two_stages::ONE_PASS;
 
-pub async fn plan(job: &Job<'_>, chance: f64, block_rows: u64, afterwards: &[Expr]) -> Result<Way> {
-    let coin = Coin { chance, block_rows, seed: job.seed };
+pub async fn plan(
+    job: &Job<'_>,
+    chance: f64,
+    block_rows: u64,
+    afterwards: &[Expr],
+) -> Result<RowsPlan> {
+    let (coin, whole) =
+        (Coin { chance, block_rows, seed: job.seed }, LogicalPlanBuilder::from(job.source.clone()));
     // A source that is not one table has its rows' numbers for a `row_id`.
     if let Some(number) = job.sample.row_id.clone() {
         let draw = hash_of(number / lit(block_rows), Purpose::Coins.key(job.seed));
         let wins =
             if chance < 1.0 { draw.lt(lit((chance * u64::MAX as f64) as u64)) } else { lit(true) };
-        let winners = LogicalPlanBuilder::from(job.source.clone()).filter(wins)?;
-        return Ok(Way::new(select(winners, &job.columns, lit(chance))?, "full scan"));
+        return job
+            .strategy(select(whole.filter(wins)?, &job.columns, lit(chance))?, ONE_PASS)
+            .await;
     }
-    // A scan of its own gets the filters that a join makes while it runs.
-    let placed = job
-        .placed(afterwards)
-        .await?
-        .filter(|placed| job.needs_places || placed.all_physical(&placed.filters).is_some());
-    if let Some(placed) = placed {
-        let plan = select(placed.picking(Pick::Coin(coin))?, &job.columns, lit(chance))?;
-        return Ok(Way::new(plan, drawn::path(&placed)));
+    // DataFusion's own scan gets the filters that a join makes while it runs.
+    if let Some(source) = job.numbered_if_useful(afterwards).await?
+        && (job.needs_numbers || source.all_physical(&source.filters).is_some())
+    {
+        return job.by_count(&source, Chooser::Coin(coin), chance).await;
     }
     // Filtering first would change which rows make a run.
     let commutes = block_rows == 1 && pushdown_is_on(job.inner.state.config_options());
-    let mut filters = afterwards.iter().filter(|_| commutes).cloned();
-    let source = filters
-        .try_fold(LogicalPlanBuilder::from(job.source.clone()), LogicalPlanBuilder::filter)?;
-    Ok(Way {
-        coin: Some(coin),
-        ..Way::new(select(source, &job.columns, lit(chance))?, "full scan")
-    })
+    let rows = afterwards
+        .iter()
+        .filter(|_| commutes)
+        .cloned()
+        .try_fold(whole, LogicalPlanBuilder::filter)?;
+    let strategy = job.strategy(select(rows, &job.columns, lit(chance))?, ONE_PASS).await?;
+    Ok(RowsPlan { coin: Some(coin), ..strategy })
 }

@@ -4,24 +4,22 @@
 //! Cost: every column that the query uses, less what the source's filters prune.
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Column, DFSchema, Result, UnnestOptions};
+use datafusion::common::{DFSchema, Result};
 use datafusion::functions::core::expr_fn::{get_field, r#struct};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident, lit};
 
-use super::job::{Job, Way};
+use super::job::Job;
 use crate::columns::layout::has_one_spelling;
 use crate::expr_fn::sample_items;
 use crate::functions::Function;
 use crate::functions::identity::hash_of;
-use crate::guards::unnest::{Reader, hide_keys};
-use crate::scan::plan::Pick;
 use crate::sketch::spec::{Kind, Output};
-use crate::strategy::placed::{Placed, place_in};
-use crate::strategy::placed_table::PROBABILITY;
-use crate::strategy::select::select;
+use crate::strategy::chosen_rows::row_number;
+use crate::strategy::select::{select, unnested};
 use crate::syntax::sample::Sample;
 
 pub const WINNER: &str = "__sample_winner";
+pub const PROBABILITY: &str = "__sample_probability";
 
 pub fn stratum(index: usize) -> String {
     format!("__sample_stratum_{index}")
@@ -38,32 +36,26 @@ pub fn comparable_strata(sample: &Sample, source: &DFSchema) -> Result<Vec<Expr>
     sample.strata.iter().map(key).collect()
 }
 
-/// One drawing of a sample.
+/// The call of a sampling aggregate that does what a clause asks for.
 #[derive(Clone)]
-pub struct Draw<'a> {
-    pub sample: &'a Sample,
+pub struct SampleCall<'a> {
+    sample: &'a Sample,
     pub size: usize,
     /// What identifies a row. Without it, and without a unit, the draws are fresh.
-    pub row_id: Option<Expr>,
-    pub seed: u64,
+    row_id: Option<Expr>,
+    seed: u64,
     pub with_probability: bool,
 }
 
-impl<'a> Draw<'a> {
+impl<'a> SampleCall<'a> {
     pub fn new(job: &Job<'a>, size: usize) -> Self {
-        let Job { sample, seed, .. } = *job;
-        Self {
-            sample,
-            size,
-            row_id: sample.row_id.clone(),
-            seed,
-            with_probability: job.columns.contains(&None),
-        }
+        let (Job { sample, seed, .. }, with_probability) = (job, job.columns.contains(&None));
+        Self { sample, size, row_id: sample.row_id.clone(), seed: *seed, with_probability }
     }
 
-    /// The same draw with `place` as the `row_id`, unless it has one.
-    pub fn identifying_by(&self, place: Expr) -> Self {
-        Self { row_id: self.row_id.clone().or(Some(place)), ..self.clone() }
+    /// The same call with the row number as its `row_id`, unless it has one.
+    pub fn by_row_numbers(self) -> Self {
+        Self { row_id: self.row_id.or(Some(row_number())), ..self }
     }
 
     /// One row for each `value` drawn: [`WINNER`], [`PROBABILITY`] if asked for, and the strata.
@@ -88,23 +80,23 @@ impl<'a> Draw<'a> {
         let named_strata =
             strata.iter().enumerate().map(|(index, expr)| expr.clone().alias(stratum(index)));
         let kept = || (0..strata.len()).map(|index| ident(stratum(index)));
-        let mut plan =
-            LogicalPlanBuilder::from(input).aggregate(named_strata, [call.alias(WINNER)])?;
-        if self.with_probability {
-            plan = plan
-                .project([sample_items(ident(WINNER)).alias(WINNER)].into_iter().chain(kept()))?;
+        let plan = LogicalPlanBuilder::from(input).aggregate(named_strata, [call.alias(WINNER)])?;
+        let list = if self.with_probability {
+            sample_items(ident(WINNER)).alias(WINNER)
+        } else {
+            ident(WINNER)
+        };
+        let plan = unnested(plan.project([list].into_iter().chain(kept()))?, WINNER)?;
+        if !self.with_probability {
+            return Ok(plan);
         }
-        plan = plan.unnest_column_with_options(
-            Column::from_name(WINNER),
-            UnnestOptions::new().with_preserve_nulls(false),
-        )?;
-        plan = hide_keys(plan.build()?, Reader::Optimizer)?.into();
-        if self.with_probability {
-            let parts = [("value", WINNER), ("probability", PROBABILITY)]
-                .map(|(part, name)| get_field(ident(WINNER), part).alias(name));
-            plan = plan.project(parts.into_iter().chain(kept()))?;
-        }
-        Ok(plan)
+        let parts = [("value", WINNER), ("probability", PROBABILITY)];
+        plan.project(
+            parts
+                .map(|(part, name)| get_field(ident(WINNER), part).alias(name))
+                .into_iter()
+                .chain(kept()),
+        )
     }
 
     /// The sampled rows in one pass. `None` among the `columns` stands for the probability.
@@ -122,19 +114,4 @@ impl<'a> Draw<'a> {
             ident(PROBABILITY),
         )
     }
-}
-
-pub fn plan(job: &Job, placed: Option<&Placed>, draw: &Draw) -> Result<Way> {
-    let rows = match placed {
-        Some(placed) if job.needs_places => {
-            let numbered = placed.picking(Pick::All)?;
-            draw.identifying_by(place_in(&numbered)?).rows(numbered, &job.columns)
-        }
-        // Only our own scan checks the rows that it reads against the ranges that ruled others out.
-        Some(placed) if !placed.origin.stored.bounded.is_empty() => {
-            draw.rows(placed.picking(Pick::All)?, &job.columns)
-        }
-        _ => draw.rows(job.source.clone(), &job.columns),
-    };
-    Ok(Way::new(rows?, "full scan"))
 }

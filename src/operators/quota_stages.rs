@@ -1,0 +1,153 @@
+//! The passes of a [quota](crate::choose::quota) as stages of a cluster, each of them parallel.
+//!
+//! ```text
+//! candidates ─> Census ═> Cut ─┐
+//!               candidates ─> Narrow ═> Settle ─┐
+//!                                      rows ─> Assign
+//! ```
+//!
+//! `═>` shuffles counts by their strata, and `─┐` sends every task the cuts so far. A cluster cannot
+//! add a stage while it runs, so the last `Narrow` keeps every key in its spans, which settles them all.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, LargeBinaryArray, UInt64Array};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::Distribution;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::execute_stream;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::node::{Facts, Node, Operator, Partition, Plan};
+use super::quota::{reservation, room_for_keys, run_pass};
+use crate::choose::quota::candidates::{CandidateReader, STRATUM};
+use crate::choose::quota::census::Census;
+use crate::choose::quota::cuts::{Cuts, Narrowing};
+use crate::choose::quota::rule::QuotaRule;
+use crate::choose::quota::{ByStratum, Counts, Pass, merge_into};
+use crate::table::Batches;
+use crate::table::rows::batch_of;
+
+/// A stratum's counts take about a kilobyte.
+const STRATA_PER_BATCH: usize = 1024;
+
+/// What one stage does. Each gives a row for each stratum.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    Census,
+    Cut,
+    Narrow,
+    NarrowForGood,
+    Settle,
+}
+
+/// The operator for one [`Step`].
+#[derive(Clone, Debug)]
+pub struct QuotaStage {
+    pub rule: QuotaRule,
+    pub step: Step,
+}
+
+fn schema() -> SchemaRef {
+    let counts = Field::new("__sample_counts", DataType::LargeBinary, false);
+    Arc::new(Schema::new(vec![Field::new(STRATUM, DataType::UInt64, false), counts]))
+}
+
+/// The plan of the cuts, from a plan of the candidates for each of at least two passes.
+pub fn cuts_in_stages(rule: &QuotaRule, passes: Vec<Plan>) -> Option<Plan> {
+    let stage =
+        |step, inputs| Node::plan(QuotaStage { rule: rule.clone(), step }, inputs, schema());
+    let last = passes.len() - 1;
+    passes.into_iter().enumerate().fold(None, |cuts, (pass, candidates)| {
+        let narrow = if pass == last { Step::NarrowForGood } else { Step::Narrow };
+        Some(match cuts {
+            None => stage(Step::Cut, vec![stage(Step::Census, vec![candidates])]),
+            Some(cuts) => stage(Step::Settle, vec![stage(narrow, vec![cuts, candidates])]),
+        })
+    })
+}
+
+fn encode<T: Counts>(strata: ByStratum<T>) -> Batches {
+    let batch = |strata: Vec<(u64, T)>| {
+        let hashes = UInt64Array::from_iter_values(strata.iter().map(|(hash, _)| *hash));
+        let counts =
+            LargeBinaryArray::from_iter_values(strata.iter().map(|(_, own)| own.encode_to_vec()));
+        batch_of(schema(), vec![Arc::new(hashes), Arc::new(counts)], strata.len())
+    };
+    stream::iter(strata).chunks(STRATA_PER_BATCH).map(batch).boxed()
+}
+
+/// Merges the rows of each stratum.
+async fn decode<T: Counts>(mut batches: SendableRecordBatchStream) -> Result<ByStratum<T>> {
+    let mut strata = ByStratum::default();
+    while let Some(batch) = batches.try_next().await? {
+        let counts = batch.column(1).as_binary::<i64>().iter().flatten().map(T::decode);
+        let counts: Vec<_> = counts.collect::<Result<_, _>>().map_err(|cause| {
+            exec_datafusion_err!("the counts of a sample cannot be read, so check that every node runs the same release: {cause}")
+        })?;
+        let hashes = batch.column(0).as_primitive::<UInt64Type>().values();
+        merge_into(&mut strata, hashes.iter().copied().zip(counts))?;
+    }
+    Ok(strata)
+}
+
+pub(super) async fn read_cuts(plan: Plan, context: Arc<TaskContext>) -> Result<ByStratum<Cuts>> {
+    decode(execute_stream(plan, context)?).await
+}
+
+impl Partition<QuotaStage> {
+    async fn count<P: Pass>(&self, pass: P) -> Result<P> {
+        let reader = CandidateReader::new(&self.node.operator.rule, self.number);
+        Ok(run_pass(pass, self.input()?.boxed(), reader, reservation(&self.context)).await?.0)
+    }
+}
+
+impl Operator for QuotaStage {
+    type State = super::node::Once<ByStratum<Cuts>>;
+    const NAME: &'static str = "QuotaStageExec";
+    const IS_BLOCKING: bool = true;
+
+    fn facts(&self, _: &Self::State) -> Facts {
+        vec![("step", format!("{:?}", self.step))]
+    }
+
+    fn distribution(&self, index: usize, inputs: &[Plan]) -> Distribution {
+        match self.step {
+            Step::Cut | Step::Settle => {
+                Distribution::KeyPartitioned(vec![Arc::new(Column::new(STRATUM, 0))])
+            }
+            _ if index + 1 < inputs.len() => Distribution::SinglePartition,
+            _ => Distribution::UnspecifiedDistribution,
+        }
+    }
+
+    async fn run(partition: Partition<Self>) -> Result<Batches> {
+        let (node, context) = (&partition.node, &partition.context);
+        let Self { rule, step } = &node.operator;
+        Ok(match step {
+            Step::Census => {
+                encode(partition.count(Census::new(rule.with_replacement, None)).await?.strata)
+            }
+            Step::Cut => encode(Cuts::of_census(rule, decode(partition.input()?).await?)?),
+            Step::Narrow | Step::NarrowForGood => {
+                let cuts = node
+                    .state
+                    .get(read_cuts(Arc::clone(&node.inputs[0]), Arc::clone(context)))
+                    .await?;
+                let room = (*step == Step::Narrow).then(|| room_for_keys(context));
+                let mut pass = Narrowing::new(ByStratum::clone(&cuts), rule.with_replacement, room);
+                if !cuts.values().all(Cuts::is_settled) {
+                    pass = partition.count(pass).await?;
+                }
+                encode(pass.strata)
+            }
+            Step::Settle => {
+                let mut strata = decode::<Cuts>(partition.input()?).await?;
+                strata.values_mut().try_for_each(Cuts::settle)?;
+                encode(strata)
+            }
+        })
+    }
+}
