@@ -12,7 +12,6 @@ use datafusion::catalog::MemTable;
 use datafusion::common::{DataFusionError, Result, TableReference, plan_err};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::memory_pool::FairSpillPool;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, collect_partitioned};
 use datafusion::prelude::{SessionConfig, SessionContext};
@@ -204,7 +203,7 @@ impl Engine {
     /// A session that `lasts` lists its paths again for each query, since their files may change.
     #[new]
     fn new(memory_limit: Option<&str>, lasts: bool) -> PyResult<Self> {
-        let mut runtime = RuntimeEnvBuilder::new();
+        let mut runtime = datafusion_sampling::paths::runtime_for_many_files();
         if let Some(limit) = memory_limit {
             let bytes = parse_bytes(limit).map_err(|remedy| {
                 SamplingError::new_err(format!("memory_limit is '{limit}': {remedy}"))

@@ -26,7 +26,7 @@ use crate::sampler::row_numbers::Coin;
 use crate::table::files::WholeFiles;
 use crate::table::memory::Memory;
 use crate::table::parquet::Parquet;
-use crate::table::{Block, Columns, Cost, Format, RowExpr, Table, data_source};
+use crate::table::{Access, Block, Columns, Cost, Format, RowExpr, Table, data_source};
 
 pub fn damaged(cause: impl std::fmt::Display) -> DataFusionError {
     exec_datafusion_err!(
@@ -163,8 +163,8 @@ pub struct FetchMessage {
     scan: bytes::Bytes,
     #[prost(message, repeated, tag = "2")]
     blocks: Vec<BlockMessage>,
-    #[prost(bool, tag = "3")]
-    is_local: bool,
+    #[prost(enumeration = "Access", tag = "3")]
+    access: i32,
     #[prost(message, repeated, tag = "4")]
     pruning: Vec<PhysicalExprNode>,
     #[prost(message, required, tag = "5")]
@@ -261,7 +261,7 @@ impl Encoder<'_> {
         Ok(FetchMessage {
             scan: physical_plan_to_bytes_with_extension_codec(Arc::clone(&table.scan), self.0)?,
             blocks: table.blocks.iter().map(block).collect(),
-            is_local: table.is_local,
+            access: table.access.into(),
             is_parquet: table.format.can_skip(),
             pruning: self.exprs(&table.pruning)?,
             bounded: to_numbers(&table.bounded),
@@ -365,7 +365,7 @@ impl<'a> Decoder<'a> {
                 format,
                 scan,
                 blocks: message.blocks.into_iter().map(block).collect(),
-                is_local: message.is_local,
+                access: message.access.try_into().map_err(damaged)?,
                 pruning: decoder.exprs(&message.pruning)?.pop(),
                 bounded: to_indices(message.bounded),
             }),

@@ -40,7 +40,7 @@ pub fn for_task(fetch: &Fetch, input: &Plan) -> Option<Fetch> {
         let selection = uniform.selection();
         blocks.retain(|block| selection.may_hold_rows_of(block));
     }
-    let dealt = group_blocks(&blocks, table.is_local, &fetch.read, fetch.shards.len())
+    let dealt = group_blocks(&blocks, table.is_local(), &fetch.read, fetch.shards.len())
         .zip(fetch.shards.iter().cycle());
     let own = dealt.filter(|(_, shard)| shards.contains(shard));
     let blocks: Vec<Block> = own.flat_map(|(blocks, _)| blocks).copied().collect();

@@ -30,11 +30,13 @@ use parking_lot::Mutex;
 use super::node::{Facts, Once, Operator, Partition, Plan};
 use crate::choose::selection::Selection;
 use crate::choose::{Choice, Chooser};
-use crate::table::read_task::{ReadContext, ReadTask, TableReader, Workers};
+use crate::table::read_task::{ReadContext, ReadTask, TableReader, WholeReads, Workers};
 use crate::table::rows::{NumberedRows, RowStream, batch_of};
 use crate::table::{Batches, Block, Columns, RowExpr, Table};
 
 pub const SHARD: &str = "shard";
+/// What `EXPLAIN ANALYZE` calls the columns that were not read sparsely.
+pub const READ_WHOLE: &str = "read whole";
 
 /// One partition for each shard, holding its number.
 pub fn shard_numbers(shards: &[u64]) -> Result<Plan> {
@@ -69,6 +71,7 @@ pub struct FetchState {
     shards_read: AtomicUsize,
     /// The rows that have been read or passed over. A search counts some more than once.
     pub rows_covered: Count,
+    whole_reads: Arc<WholeReads>,
     /// Weak, so that their buffers go when the reading ends.
     workers: Mutex<Weak<Workers>>,
 }
@@ -94,9 +97,9 @@ impl Partition<Fetch> {
             workers,
             bytes_read: self.counter("bytes_scanned"),
             rows_covered: state.rows_covered.clone(),
+            whole_reads: Arc::clone(&state.whole_reads),
         };
-        let skips = fetch.skips && (pruning.is_some() || !matches!(fetch.chooser, Chooser::All));
-        let reader = TableReader::new(Arc::clone(&fetch.table), context, pruning, skips);
+        let reader = TableReader::new(Arc::clone(&fetch.table), context, pruning);
         let tasks = reader.tasks(blocks, &fetch.read, fetch.shards.len()).into_iter();
         let dealt = tasks.zip(fetch.shards.iter().cycle());
         let own = dealt.filter(|(_, shard)| shards.is_none_or(|own| own.contains(shard)));
@@ -126,9 +129,9 @@ impl Partition<Fetch> {
             Selection::Coin(_) => (own, skips),
             Selection::Listed(_) => (None, skips),
             Selection::Keys(keys) => {
-                (conjunction_opt(own.into_iter().chain(keys.pruning())), !table.is_local)
+                (conjunction_opt(own.into_iter().chain(keys.pruning())), !table.is_local())
             }
-            Selection::NewValues(_) => (own, !table.is_local),
+            Selection::NewValues(_) => (own, !table.is_local()),
         };
         let (reader, tasks) = self.tasks(blocks, shards, pruning);
         let reads =
@@ -174,18 +177,31 @@ impl Operator for Fetch {
 
     fn facts(&self, state: &FetchState) -> Facts {
         let (table, schema) = (&self.table, self.table.scan.schema());
-        let names: Vec<_> =
-            self.read.indices.iter().map(|index| &schema.field(*index).name()[..]).collect();
+        let names = |columns: &mut dyn Iterator<Item = &usize>| {
+            let names: Vec<_> = columns.map(|index| &schema.field(*index).name()[..]).collect();
+            format!("[{}]", names.join(", "))
+        };
         let format = table.files().map_or("memory", |config| config.file_source.file_type());
         let mut facts = vec![
             ("rows", self.chooser.to_string()),
             ("format", format.into()),
             ("blocks", table.blocks.len().to_string()),
-            ("projection", format!("[{}]", names.join(", "))),
+            ("projection", names(&mut self.read.indices.iter())),
         ];
         facts.extend(table.pruning.as_ref().map(|filter| ("pruning", filter.to_string())));
         let report = state.choice.peek().and_then(|choice| choice.report);
         facts.extend(report.map(|report| ("found by", report.found_by.into())));
+        let stored = table.files().map_or(0, |config| config.file_schema().fields().len());
+        for (reason, columns) in
+            state.whole_reads.by_reason().into_iter().filter(|_| table.format.can_skip())
+        {
+            if columns.range(..stored).next().is_some() {
+                facts.push((
+                    READ_WHOLE,
+                    format!("{} since {reason}", names(&mut columns.range(..stored))),
+                ));
+            }
+        }
         facts
     }
 

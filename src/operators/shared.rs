@@ -10,6 +10,7 @@ use datafusion::physical_plan::metrics::SpillMetrics;
 use futures::StreamExt;
 use tokio::sync::OnceCell;
 
+use super::fetch::{Fetch, READ_WHOLE};
 use super::node::{Facts, Node, Once, Operator, Partition, Plan};
 use super::sample::SampleTop;
 use super::spool::Spool;
@@ -55,12 +56,17 @@ impl Operator for SharedRead {
     const IS_BLOCKING: bool = true;
 
     fn facts(&self, _: &()) -> Facts {
-        let mut facts = None;
-        _ = self.plan.exists(|node| {
-            facts = node.downcast_ref::<Node<SampleTop>>().map(|top| top.operator.facts(&()));
-            Ok(facts.is_some())
+        let mut facts = vec![];
+        _ = self.plan.apply(|node| {
+            if let Some(top) = node.downcast_ref::<Node<SampleTop>>().filter(|_| facts.is_empty()) {
+                facts = top.operator.facts(&());
+            } else if let Some(fetch) = node.downcast_ref::<Node<Fetch>>() {
+                let own = fetch.operator.facts(&fetch.state).into_iter();
+                facts.extend(own.filter(|(name, _)| *name == READ_WHOLE));
+            }
+            Ok(TreeNodeRecursion::Continue)
         });
-        facts.unwrap_or_default()
+        facts
     }
 
     async fn run(Partition { node, context, .. }: Partition<Self>) -> Result<Batches> {

@@ -3,9 +3,11 @@
 use datafusion::execution::memory_pool::MemoryReservation;
 use zstd::zstd_safe::{DCtx, DParameter, InBuffer, OutBuffer, ResetDirective, get_error_name};
 
-use super::fault::{Fault, Result, require};
+use super::fault::{Fault, NO_MEMORY, Result, require};
 use super::file_bytes::{FileBytes, reserve};
+use super::lz4;
 use super::snappy::{self, BLOCK, BufferPosition, OUTPUT, Pause, SLACK, WINDOW};
+use super::stream::Stream;
 
 /// The least that is worth a read, or a pass of a decoder.
 const STEP: usize = 2048;
@@ -20,6 +22,12 @@ pub enum PageCodec {
     None,
     Snappy,
     Zstd,
+    Gzip,
+    Brotli,
+    /// One bare block.
+    Lz4,
+    /// Hadoop's frames of blocks, or whatever else old writers took this codec to mean.
+    OldLz4,
 }
 
 /// Buffers that serve one page after another, and so are zeroed only when they grow.
@@ -57,13 +65,19 @@ pub struct BodyExtent {
     pub plain_bytes: usize,
 }
 
+impl BodyExtent {
+    pub fn end(&self) -> u64 {
+        self.start + self.stored_bytes as u64
+    }
+}
+
 /// A reader of one page's body, which decompresses it on demand.
 ///
 /// The buffer's output holds the plain bytes `base..end`, which came from the stored bytes below
 /// `consumed`. Its window holds the stored bytes `window`.
 pub struct PageBody<'a> {
     file: &'a FileBytes,
-    scratch: &'a mut PageBuffers,
+    buffers: &'a mut PageBuffers,
     extent: BodyExtent,
     base: usize,
     end: usize,
@@ -71,14 +85,30 @@ pub struct PageBody<'a> {
     window: std::ops::Range<usize>,
     /// Cleared once the stream has copied from a block that was passed over.
     may_skip: bool,
+    stream: Option<Stream<'a>>,
 }
 
 impl<'a> PageBody<'a> {
-    pub fn new(file: &'a FileBytes, scratch: &'a mut PageBuffers, mut extent: BodyExtent) -> Self {
+    pub fn new(file: &'a FileBytes, buffers: &'a mut PageBuffers, mut extent: BodyExtent) -> Self {
         if extent.codec == PageCodec::None {
             extent.plain_bytes = extent.stored_bytes;
         }
-        Self { file, scratch, extent, base: 0, end: 0, consumed: 0, window: 0..0, may_skip: true }
+        Self {
+            file,
+            buffers,
+            extent,
+            base: 0,
+            end: 0,
+            consumed: 0,
+            window: 0..0,
+            may_skip: true,
+            stream: None,
+        }
+    }
+
+    /// Another body of the same file, in the same buffers.
+    pub fn moved_to(self, extent: BodyExtent) -> Self {
+        Self::new(self.file, self.buffers, extent)
     }
 
     pub fn len(&self) -> usize {
@@ -93,7 +123,7 @@ impl<'a> PageBody<'a> {
         if start < self.base || end > self.end || self.end == 0 {
             self.produce(start, end)?;
         }
-        Ok(&self.scratch.buffer[OUTPUT + start - self.base..][..length])
+        Ok(&self.buffers.buffer[OUTPUT + start - self.base..][..length])
     }
 
     pub fn length_at(&mut self, start: usize) -> Result<usize> {
@@ -101,14 +131,28 @@ impl<'a> PageBody<'a> {
         Ok(u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]) as usize)
     }
 
+    /// Reads the variable-length integer at `position`, and moves that past it.
+    pub fn varint(&mut self, position: &mut usize) -> Result<u64> {
+        let mut value = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = self.get(*position, 1)?[0];
+            (value, *position) = (value | u64::from(byte & 0x7f) << shift, *position + 1);
+            if byte < 0x80 {
+                return Ok(value);
+            }
+        }
+        Err(Fault::Damaged("a page has a number that is too long"))
+    }
+
     fn restart(&mut self) {
         (self.base, self.end, self.consumed, self.window) = (0, 0, 0, 0..0);
+        self.stream = None;
     }
 
     #[inline(never)]
     fn produce(&mut self, start: usize, end: usize) -> Result<()> {
         require(end <= self.len(), "a value runs past its page")?;
-        self.scratch.make_room(0)?;
+        self.buffers.make_room(0)?;
         if start < self.base {
             self.restart();
         }
@@ -117,6 +161,8 @@ impl<'a> PageBody<'a> {
             PageCodec::None => self.read_plain(start, until),
             PageCodec::Snappy => self.decode_snappy(start, until),
             PageCodec::Zstd => self.decode_zstd(start, until),
+            PageCodec::Gzip | PageCodec::Brotli => self.decode_stream(start, until),
+            PageCodec::Lz4 | PageCodec::OldLz4 => self.decode_lz4(until),
         }
     }
 
@@ -124,23 +170,33 @@ impl<'a> PageBody<'a> {
     /// decoded, and never to a size that a header merely claims.
     fn next_stop(&mut self, until: usize) -> Result<usize> {
         let stop = until.min(self.end + (self.end - self.base).max(16 * BLOCK));
-        self.scratch.make_room(stop - self.base).map(|()| stop)
+        self.buffers.make_room(stop - self.base).map(|()| stop)
+    }
+
+    /// The same for a decoder that keeps its own history. What comes before `start` is not needed, so
+    /// it all goes to one spot that stays in the cache.
+    fn next_stop_passing(&mut self, start: usize, until: usize) -> Result<usize> {
+        if self.end + STEP >= start {
+            return self.next_stop(until);
+        }
+        self.base = self.end;
+        self.next_stop(start.min(self.end + BLOCK))
     }
 
     /// Appends the next `length` stored bytes to the output.
     fn copy_stored(&mut self, length: usize) -> Result<()> {
         require(length <= self.extent.stored_bytes.saturating_sub(self.consumed), CUT_SHORT)?;
-        self.scratch.make_room(self.end - self.base + length)?;
+        self.buffers.make_room(self.end - self.base + length)?;
         let (to, held) = (
             OUTPUT + self.end - self.base,
             self.window.end.saturating_sub(self.consumed).min(length),
         );
         if held > 0 {
             let from = self.consumed - self.window.start;
-            self.scratch.buffer.copy_within(from..from + held, to);
+            self.buffers.buffer.copy_within(from..from + held, to);
         }
         if held < length {
-            let rest = &mut self.scratch.buffer[to + held..to + length];
+            let rest = &mut self.buffers.buffer[to + held..to + length];
             self.file.read(self.extent.start + (self.consumed + held) as u64, rest)?;
         }
         (self.consumed, self.end) = (self.consumed + length, self.end + length);
@@ -169,9 +225,11 @@ impl<'a> PageBody<'a> {
         require(self.consumed < stored, CUT_SHORT)?;
         if self.window.end < stored.min(self.consumed + SLACK) {
             let wanted = (self.expected_input(until) + STEP / 2).max(2 * self.window.len());
-            self.window = self.consumed..stored.min(self.consumed + wanted.min(WINDOW));
-            let target = &mut self.scratch.buffer[..self.window.len()];
-            self.file.read(self.extent.start + self.consumed as u64, target)?;
+            let target = &mut self.buffers.buffer[..wanted.min(WINDOW).min(stored - self.consumed)];
+            let (offset, least) =
+                (self.extent.start + self.consumed as u64, target.len().min(SLACK));
+            self.window =
+                self.consumed..self.consumed + self.file.read_some(offset, target, least)?;
         }
         let margin = if self.window.end == stored { 0 } else { SLACK / 2 };
         Ok((self.consumed - self.window.start, self.window.len() - margin))
@@ -184,7 +242,7 @@ impl<'a> PageBody<'a> {
             let (mut read, limit) = self.fill_window(target)?;
             let (most, expected) = (target - self.end, self.expected_input(target));
             let (passed, pause) =
-                snappy::skip(&self.scratch.buffer, &mut read, limit, most, expected);
+                snappy::skip(&self.buffers.buffer, &mut read, limit, most, expected);
             let literal = if let Some(Pause::LongLiteral(length)) = pause { length } else { 0 };
             (self.consumed, self.end) =
                 (self.window.start + read + literal, self.end + passed + literal);
@@ -207,7 +265,7 @@ impl<'a> PageBody<'a> {
             if self.consumed == 0 {
                 // The stream starts with its plain length, which the page header gave already.
                 self.fill_window(0)?;
-                let length = self.scratch.buffer[..5].iter().position(|byte| *byte < 0x80);
+                let length = self.buffers.buffer[..5].iter().position(|byte| *byte < 0x80);
                 self.consumed = 1 + length.ok_or(Fault::Damaged("a page is not Snappy data"))?;
             }
             self.skip_snappy(start)?;
@@ -218,7 +276,7 @@ impl<'a> PageBody<'a> {
             let in_buffer = |plain: usize| OUTPUT + plain - self.base;
             let mut position = BufferPosition { read, written: in_buffer(self.end) };
             let limit = BufferPosition { read: limit, written: in_buffer(stop) };
-            let pause = snappy::decode(&mut self.scratch.buffer, &mut position, limit);
+            let pause = snappy::decode(&mut self.buffers.buffer, &mut position, limit);
             self.consumed = self.window.start + position.read;
             self.end = self.base + position.written - OUTPUT;
             match pause {
@@ -237,9 +295,35 @@ impl<'a> PageBody<'a> {
         )
     }
 
+    fn decode_stream(&mut self, start: usize, until: usize) -> Result<()> {
+        while self.end < until {
+            let stop = self.next_stop_passing(start, until)?;
+            let stream = match &mut self.stream {
+                Some(stream) => stream,
+                none => none.insert(Stream::new(self.file, self.extent, &self.buffers.memory)?),
+            };
+            stream
+                .read(&mut self.buffers.buffer[OUTPUT..][self.end - self.base..stop - self.base])?;
+            self.end = stop;
+        }
+        Ok(())
+    }
+
+    /// The decoder cannot go on where it stopped. Each new start goes eight times as far, so that the
+    /// earlier ones cost little.
+    fn decode_lz4(&mut self, until: usize) -> Result<()> {
+        let plain =
+            lz4::prefix(self.file, self.extent, until.max(8 * self.end), &self.buffers.memory)?;
+        require(plain.len() >= until, CUT_SHORT)?;
+        self.buffers.make_room(plain.len())?;
+        self.buffers.buffer[OUTPUT..][..plain.len()].copy_from_slice(&plain);
+        self.end = plain.len();
+        Ok(())
+    }
+
     fn decode_zstd(&mut self, start: usize, until: usize) -> Result<()> {
         let damaged = |code| match get_error_name(code).contains("too much memory") {
-            true => Fault::Declined,
+            true => Fault::Declined("a zstd window is over 8 MiB"),
             false => Fault::Damaged("a page is not zstd data"),
         };
         while self.end < until {
@@ -247,15 +331,8 @@ impl<'a> PageBody<'a> {
             if self.consumed == self.window.end && self.consumed < self.extent.stored_bytes {
                 self.fill_window(until)?;
             }
-            // What comes before `start` is not kept, so it all goes to one spot that stays in the
-            // cache.
-            let is_passing = self.end + STEP < start;
-            if is_passing {
-                self.base = self.end;
-            }
-            let stop =
-                self.next_stop(if is_passing { start.min(self.end + 8 * STEP) } else { until })?;
-            let PageBuffers { buffer, zstd, zstd_bytes, memory } = &mut *self.scratch;
+            let stop = self.next_stop_passing(start, until)?;
+            let PageBuffers { buffer, zstd, zstd_bytes, memory } = &mut *self.buffers;
             let decoder = zstd.get_or_insert_with(DCtx::create);
             if self.consumed == 0 {
                 decoder.reset(ResetDirective::SessionOnly).map_err(damaged)?;
@@ -271,7 +348,7 @@ impl<'a> PageBody<'a> {
             require(input.pos() + output.pos() > 0, CUT_SHORT)?;
             (self.consumed, self.end) = (self.consumed + input.pos(), self.end + output.pos());
             if decoder.sizeof() > *zstd_bytes {
-                memory.try_grow(decoder.sizeof() - *zstd_bytes).map_err(|_| Fault::Declined)?;
+                memory.try_grow(decoder.sizeof() - *zstd_bytes).map_err(|_| NO_MEMORY)?;
                 *zstd_bytes = decoder.sizeof();
             }
         }

@@ -4,39 +4,43 @@ use std::ops::Range;
 
 use datafusion::parquet::basic::{Compression, Encoding, Type};
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
-use datafusion::parquet::file::page_index::offset_index::PageLocation;
 
 use super::body::{BodyExtent, PageCodec};
 use super::fault::{Fault, Result, require};
 use super::file_bytes::FileBytes;
-use super::header::{Content, FIRST_READ, LevelLayout, Page, read_page};
+use super::header::{Content, LevelLayout, Page, read_page};
+use super::thrift::{LIST, Thrift};
+use super::values::Width;
 
 /// A page may be this large even where the footer gives its whole chunk as less.
 const ALWAYS_ALLOWED_BYTES: usize = 1 << 20;
+/// A larger offset index is not used. This is enough for some 100,000 pages.
+const MAX_INDEX_BYTES: i32 = 1 << 20;
 
-fn codec(chunk: &ColumnChunkMetaData) -> Option<PageCodec> {
+/// The chunk's codec, if the footer shows only what this reader knows.
+fn codec(chunk: &ColumnChunkMetaData) -> Result<PageCodec> {
+    let column = chunk.column_descr();
+    let has_no_bytes =
+        column.physical_type() == Type::FIXED_LEN_BYTE_ARRAY && column.type_length() <= 0;
     match chunk.compression() {
-        Compression::UNCOMPRESSED => Some(PageCodec::None),
-        Compression::SNAPPY => Some(PageCodec::Snappy),
-        Compression::ZSTD(_) => Some(PageCodec::Zstd),
-        _ => None,
+        _ if column.max_def_level() > u8::MAX.into() => {
+            Err(Fault::Declined("it is nested over 255 deep"))
+        }
+        _ if has_no_bytes => Err(Fault::Declined("its values have no bytes")),
+        _ if chunk.file_path().is_some() => Err(Fault::Declined("its pages are in another file")),
+        Compression::UNCOMPRESSED => Ok(PageCodec::None),
+        Compression::SNAPPY => Ok(PageCodec::Snappy),
+        Compression::ZSTD(_) => Ok(PageCodec::Zstd),
+        Compression::GZIP(_) => Ok(PageCodec::Gzip),
+        Compression::BROTLI(_) => Ok(PageCodec::Brotli),
+        Compression::LZ4_RAW => Ok(PageCodec::Lz4),
+        Compression::LZ4 => Ok(PageCodec::OldLz4),
+        Compression::LZO => Err(Fault::Declined("its codec is LZO")),
     }
 }
 
-/// Whether the footer shows only what this reader knows.
 pub fn is_supported(chunk: &ColumnChunkMetaData) -> bool {
-    #[expect(deprecated, reason = "old writers list it for levels that they do not write")]
-    let is_known = |encoding| {
-        use Encoding::*;
-        matches!(encoding, PLAIN | PLAIN_DICTIONARY | RLE_DICTIONARY | RLE | BIT_PACKED)
-    };
-    let column = chunk.column_descr();
-    column.max_rep_level() == 0
-        && column.max_def_level() <= u8::MAX.into()
-        && (column.physical_type() != Type::FIXED_LEN_BYTE_ARRAY || column.type_length() > 0)
-        && chunk.file_path().is_none()
-        && codec(chunk).is_some()
-        && chunk.encodings().all(is_known)
+    codec(chunk).is_ok()
 }
 
 /// Whether all the chunk's data pages hold dictionary indices, if the footer tells.
@@ -51,51 +55,50 @@ pub fn is_all_dictionary(chunk: &ColumnChunkMetaData) -> Option<bool> {
     }
 }
 
-/// The width of a value in the plain encoding.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Width {
-    Bit,
-    Bytes(usize),
-    /// Four bytes of length, and then that many.
-    Prefixed,
-}
-
-/// The part of a column chunk that is to be read.
-#[derive(Clone, Copy)]
-pub enum ChunkPart<'a> {
-    Whole,
-    Dictionary,
-    Rows(&'a [u32]),
-}
-
-/// One data page: its rows, its encoding, and where its levels and values are.
+/// One data page: its encoding, and where its levels and values are.
 pub struct DataPage {
-    pub rows: Range<usize>,
+    /// The number of its levels. Outside lists, that is its rows.
+    pub slots: usize,
     pub encoding: Encoding,
-    /// `None` if there are no levels, or they are at the start of `values`.
-    pub levels: Option<BodyExtent>,
+    /// The repetition and the definition levels, unless they are at the start of `values`.
+    pub levels: Option<[BodyExtent; 2]>,
     pub values: BodyExtent,
 }
 
-/// A cursor over the pages of one column chunk.
-pub struct Chunk<'a> {
-    pub width: Width,
-    /// The definition level of a value that is not NULL.
-    pub max_level: u8,
-    pub rows: usize,
-    codec: PageCodec,
-    bytes: Range<u64>,
-    first_data_page: u64,
-    max_page_bytes: usize,
-    /// Empty without an offset index.
-    locations: &'a [PageLocation],
-    /// Where the next hop starts: a header's offset, and the rows before it.
-    next: (u64, usize),
+/// The offset of a page's header, and how many rows start before that page.
+#[derive(Clone, Copy, Debug)]
+pub struct PageStart {
+    pub offset: u64,
+    pub row: usize,
 }
 
-impl<'a> Chunk<'a> {
+/// A forward-only cursor over the pages of one column chunk.
+#[derive(Clone)]
+pub struct Chunk {
+    pub width: Width,
+    /// The definition level of a value that is not NULL.
+    pub max_definition: u8,
+    /// How many lists the values are in.
+    pub max_repetition: u8,
+    pub rows: usize,
+    pub bytes: Range<u64>,
+    /// As the footer gives it, which may be wrong.
+    pub first_data_page: u64,
+    /// The bytes of an offset index that is yet to be [read](Self::read_index).
+    pub unread_index: Option<Range<u64>>,
+    /// Empty without an offset index.
+    pub pages: Vec<PageStart>,
+    pub next: PageStart,
+    /// The rows that started in the page before that.
+    pub last_page_rows: Option<usize>,
+    codec: PageCodec,
+    slots: usize,
+    max_page_bytes: usize,
+}
+
+impl Chunk {
     pub fn new(
-        footer: &'a ParquetMetaData,
+        footer: &ParquetMetaData,
         row_group: usize,
         leaf: usize,
         file_size: u64,
@@ -103,29 +106,18 @@ impl<'a> Chunk<'a> {
         let group = footer.row_group(row_group);
         let chunk =
             group.columns().get(leaf).ok_or(Fault::Damaged("a row group lacks a column"))?;
-        // Some writers give 0 for a dictionary that is not there.
-        let start = chunk
-            .dictionary_page_offset()
-            .filter(|offset| *offset > 0)
-            .unwrap_or(chunk.data_page_offset());
-        let bytes = u64::try_from(start).ok().zip(u64::try_from(chunk.compressed_size()).ok());
-        let bytes = bytes
-            .map(|(start, length)| start..start + length)
-            .filter(|bytes| bytes.end <= file_size);
-        let bytes = bytes.ok_or(Fault::Damaged("a column lies outside the file"))?;
-        let index = footer.offset_index().and_then(|index| index.get(row_group)?.get(leaf));
-        let locations = index.map_or(&[][..], |index| index.page_locations());
-        let is_in_order = |before: &PageLocation, after: &PageLocation| {
-            before.first_row_index <= after.first_row_index && before.offset < after.offset
+        let within_file = |start: i64, length: i64| {
+            let (start, length) = (u64::try_from(start).ok()?, u64::try_from(length).ok()?);
+            Some(start..start + length).filter(|bytes| bytes.end <= file_size)
         };
-        let is_sound = locations
-            .first()
-            .is_some_and(|first| first.first_row_index == 0 && first.offset >= start)
-            && locations.last().is_some_and(|last| {
-                (last.offset as u64) < bytes.end && last.first_row_index <= group.num_rows()
-            })
-            && locations.is_sorted_by(is_in_order);
-        Ok(Self {
+        // Some writers give 0 for a dictionary that is not there.
+        let start = chunk.dictionary_page_offset().filter(|offset| *offset > 0);
+        let bytes = within_file(start.unwrap_or(chunk.data_page_offset()), chunk.compressed_size());
+        let bytes = bytes.ok_or(Fault::Damaged("a column lies outside the file"))?;
+        let index =
+            chunk.offset_index_length().filter(|length| (1..=MAX_INDEX_BYTES).contains(length));
+        let index = chunk.offset_index_offset().zip(index);
+        let mut new = Self {
             width: match chunk.column_type() {
                 Type::BOOLEAN => Width::Bit,
                 Type::INT32 | Type::FLOAT => Width::Bytes(4),
@@ -136,54 +128,82 @@ impl<'a> Chunk<'a> {
                 }
                 Type::BYTE_ARRAY => Width::Prefixed,
             },
-            max_level: chunk.column_descr().max_def_level() as u8,
+            max_definition: chunk.column_descr().max_def_level() as u8,
+            max_repetition: chunk.column_descr().max_rep_level() as u8,
             rows: group.num_rows().max(0) as usize,
-            codec: codec(chunk).filter(|_| is_supported(chunk)).ok_or(Fault::Declined)?,
-            first_data_page: chunk.data_page_offset().max(0) as u64,
+            first_data_page: (chunk.data_page_offset().max(0) as u64).clamp(bytes.start, bytes.end),
+            unread_index: index.and_then(|(start, length)| within_file(start, length.into())),
+            pages: vec![],
+            next: PageStart { offset: bytes.start, row: 0 },
+            last_page_rows: None,
+            codec: codec(chunk)?,
+            slots: chunk.num_values().max(group.num_rows()).max(0) as usize,
             max_page_bytes: (chunk.uncompressed_size().max(0) as usize).max(ALWAYS_ALLOWED_BYTES),
-            locations: if is_sound { locations } else { &[] },
-            next: (bytes.start, 0),
             bytes,
-        })
-    }
-
-    /// The index of the page that holds `row`, and its bytes.
-    fn location_of(&self, row: usize) -> Option<(usize, Range<u64>)> {
-        let index = self
-            .locations
-            .partition_point(|page| page.first_row_index as usize <= row)
-            .checked_sub(1)?;
-        let end = self.locations.get(index + 1).map_or(self.bytes.end, |next| next.offset as u64);
-        Some((index, self.locations[index].offset as u64..end))
-    }
-
-    /// The bytes that the dictionary is in, as closely as the offset index tells.
-    fn dictionary_bytes(&self) -> Range<u64> {
-        self.bytes.start..self.locations.first().map_or(self.bytes.end, |first| first.offset as u64)
-    }
-
-    /// The ranges that a read can touch, ascending.
-    pub fn byte_ranges(&self, part: ChunkPart) -> Vec<Range<u64>> {
-        let rows = match part {
-            ChunkPart::Rows(rows) if !self.locations.is_empty() => rows,
-            ChunkPart::Dictionary if !self.locations.is_empty() => &[],
-            ChunkPart::Dictionary => {
-                let end = self.first_data_page.saturating_add(FIRST_READ).min(self.bytes.end);
-                return std::iter::once(self.bytes.start..end.max(self.bytes.start)).collect();
-            }
-            _ => return vec![self.bytes.clone()],
         };
-        let pages = rows.iter().filter_map(|row| Some(self.location_of(*row as usize)?.1));
-        let mut ranges: Vec<_> = [self.dictionary_bytes()].into_iter().chain(pages).collect();
-        ranges.dedup();
-        ranges.retain(|range| !range.is_empty());
-        ranges
+        if let Some(index) = footer.offset_index().and_then(|index| index.get(row_group)?.get(leaf))
+        {
+            new.use_index(
+                index.page_locations().iter().map(|page| (page.offset, page.first_row_index)),
+            );
+        }
+        Ok(new)
+    }
+
+    /// Takes each page's offset and first row, unless they cannot be right.
+    fn use_index(&mut self, pages: impl Iterator<Item = (i64, i64)>) {
+        let pages =
+            pages.map(|(offset, row)| PageStart { offset: offset as u64, row: row as usize });
+        let pages: Vec<_> = pages.collect();
+        let is_sound =
+            pages.first().is_some_and(|first| first.row == 0 && first.offset >= self.bytes.start)
+                && pages
+                    .last()
+                    .is_some_and(|last| last.offset < self.bytes.end && last.row <= self.rows)
+                && pages.is_sorted_by(|before, after| {
+                    before.row <= after.row && before.offset < after.offset
+                });
+        self.unread_index = None;
+        if is_sound {
+            (self.next, self.first_data_page, self.pages) = (pages[0], pages[0].offset, pages);
+        }
+    }
+
+    /// Reads the offset index, if there is one. It must come before any page is read.
+    pub fn read_index(&mut self, file: &FileBytes) -> Result<()> {
+        let Some(index) = &self.unread_index else { return Ok(()) };
+        let mut bytes = vec![0; (index.end - index.start) as usize];
+        file.read(index.start, &mut bytes)?;
+        // Field 1 of an `OffsetIndex` lists the pages. Their offset is field 1, and their first row 3.
+        let (mut thrift, mut id) = (Thrift(&bytes), 0);
+        let has_pages = matches!(thrift.next_field(&mut id), Ok(Some(LIST))) && id == 1;
+        let pages = has_pages.then(|| thrift.structs().ok()).flatten().unwrap_or_default();
+        self.use_index(pages.iter().map(|page| (page[1].unwrap_or(-1), page[3].unwrap_or(-1))));
+        Ok(())
+    }
+
+    /// Where the offset index puts the page after the one at `offset`, or the chunk's end.
+    pub fn page_after(&self, offset: u64) -> PageStart {
+        let after = self.pages.get(self.pages.partition_point(|page| page.offset <= offset));
+        after.copied().unwrap_or(PageStart { offset: self.bytes.end, row: self.rows })
+    }
+
+    /// The page in which `row` starts, if there is an offset index.
+    pub fn page_of(&self, row: usize) -> Option<PageStart> {
+        self.pages[..self.pages.partition_point(|page| page.row <= row)].last().copied()
+    }
+
+    /// Moves on to the page in which `row` starts, if an offset index tells which that is.
+    pub fn seek(&mut self, row: usize) {
+        self.next = self.page_of(row).unwrap_or(self.next);
     }
 
     fn extent(&self, page: &Page) -> Result<BodyExtent> {
         // Old versions of DuckDB give every chunk's size as 0.
         if page.plain_bytes > self.max_page_bytes {
-            return Err(Fault::Declined);
+            return Err(Fault::Declined(
+                "a page is larger than the footer says that its column is",
+            ));
         }
         let Page { start, stored_bytes, plain_bytes, .. } = *page;
         Ok(BodyExtent { codec: self.codec, start, stored_bytes, plain_bytes })
@@ -191,65 +211,89 @@ impl<'a> Chunk<'a> {
 
     /// The dictionary's number of values and its bytes, if the chunk starts with one.
     pub fn dictionary(&self, file: &FileBytes) -> Result<Option<(usize, BodyExtent)>> {
-        let bytes = self.dictionary_bytes();
-        if bytes.is_empty() {
+        let end = self.pages.first().map_or(self.bytes.end, |first| first.offset);
+        if self.bytes.start == end {
             return Ok(None);
         }
-        let page = read_page(file, bytes.start, bytes.end)?;
+        let page = read_page(file, self.bytes.start, end)?;
         let Content::Dictionary { values } = page.content else { return Ok(None) };
         Ok(Some((values as usize, self.extent(&page)?)))
     }
 
-    fn data_page(&self, page: &Page, first_row: usize) -> Result<Option<DataPage>> {
+    fn data_page(&self, page: &Page) -> Result<Option<DataPage>> {
         let Content::Data { values, encoding, levels } = page.content else { return Ok(None) };
-        let (rows, mut values) = (first_row..first_row + values as usize, self.extent(page)?);
-        require(rows.end <= self.rows, "a page has more rows than its row group")?;
+        let (slots, mut values) = (values as usize, self.extent(page)?);
+        require(slots <= self.slots, "a page has more values than its column")?;
         let levels = match levels {
-            LevelLayout::BitPacked if self.max_level > 0 => return Err(Fault::Declined),
-            LevelLayout::InBody | LevelLayout::BitPacked => None,
+            LevelLayout::InBody([repetition, definition]) => {
+                if !repetition && self.max_repetition > 0 || !definition && self.max_definition > 0
+                {
+                    return Err(Fault::Declined(
+                        "its levels are in the retired BIT_PACKED encoding",
+                    ));
+                }
+                None
+            }
             LevelLayout::Apart { repetition, definition, is_compressed } => {
                 let both = repetition + definition;
                 require(
                     both <= values.stored_bytes.min(values.plain_bytes),
                     "a page's levels run past it",
                 )?;
-                let start = values.start + repetition as u64;
+                let first = values.start;
                 values = BodyExtent {
                     codec: if is_compressed { values.codec } else { PageCodec::None },
-                    start: values.start + both as u64,
+                    start: first + both as u64,
                     stored_bytes: values.stored_bytes - both,
                     plain_bytes: values.plain_bytes - both,
                 };
-                Some(BodyExtent {
-                    codec: PageCodec::None,
-                    start,
-                    stored_bytes: definition,
-                    plain_bytes: definition,
-                })
+                Some([(0, repetition), (repetition, definition)].map(|(skipped, bytes)| {
+                    BodyExtent {
+                        codec: PageCodec::None,
+                        start: first + skipped as u64,
+                        stored_bytes: bytes,
+                        plain_bytes: bytes,
+                    }
+                }))
             }
         };
-        Ok(Some(DataPage { rows, encoding: encoding.ok_or(Fault::Declined)?, levels, values }))
+        let encoding = encoding.ok_or(Fault::Declined("its encoding is unknown"))?;
+        Ok(Some(DataPage { slots, encoding, levels, values }))
     }
 
-    /// The page that holds `row`, which must come after the pages that were asked for before.
-    pub fn page_of(&mut self, file: &FileBytes, row: usize) -> Result<DataPage> {
-        if let Some((index, bytes)) = self.location_of(row) {
-            let first_row = |page: &PageLocation| page.first_row_index as usize;
-            let end = self.locations.get(index + 1).map_or(self.rows, first_row);
-            let page = read_page(file, bytes.start, bytes.end)?;
-            let page = self.data_page(&page, first_row(&self.locations[index]))?;
-            let page = page.filter(|page| page.rows.end == end && row < end);
-            return page.ok_or(Fault::Damaged("a page is not what the page index says"));
-        }
-        loop {
-            let (offset, first_row) = self.next;
-            require(offset < self.bytes.end, "a column has fewer rows than its row group")?;
-            let header = read_page(file, offset, self.bytes.end)?;
-            let page = self.data_page(&header, first_row)?;
-            self.next = (header.end(), page.as_ref().map_or(first_row, |page| page.rows.end));
-            if let Some(page) = page.filter(|page| row < page.rows.end) {
-                return Ok(page);
+    /// The next data page, which stays the next until it is [passed](Self::pass). `None` at the end.
+    pub fn peek(&mut self, file: &FileBytes) -> Result<Option<DataPage>> {
+        while self.next.offset < self.bytes.end {
+            let header =
+                read_page(file, self.next.offset, self.page_after(self.next.offset).offset)?;
+            if let Some(page) = self.data_page(&header)? {
+                return Ok(Some(page));
             }
+            require(self.pages.is_empty(), NOT_AS_INDEXED)?;
+            self.next.offset = header.end();
         }
+        Ok(None)
+    }
+
+    /// Moves past a page in which this many rows start. An offset index holds only if each page
+    /// starts with a row.
+    pub fn pass(&mut self, page: &DataPage, rows: usize, starts_with_row: bool) -> Result<()> {
+        let row = self.next.row + rows;
+        require(row <= self.rows, "a page has more rows than its row group")?;
+        self.last_page_rows = Some(rows);
+        if self.pages.is_empty() {
+            require(
+                starts_with_row || self.next.row > 0,
+                "a column starts in the middle of a row",
+            )?;
+            self.next = PageStart { offset: page.values.end(), row };
+        } else {
+            self.next = self.page_after(self.next.offset);
+            require(starts_with_row && self.next.row == row, NOT_AS_INDEXED)?;
+        }
+        Ok(())
     }
 }
+
+const NOT_AS_INDEXED: &str = "a page is not what the page index says";
+pub const TOO_FEW_ROWS: Fault = Fault::Damaged("a column has fewer rows than its row group");

@@ -5,19 +5,23 @@ use datafusion::parquet::basic::{Compression, Type};
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 
 use super::chunk::is_supported;
-use super::footers::leaves_of;
+use super::footers::leaves_by_column;
 
 /// Picking costs more than decoding everything unless at most one row in this many is wanted.
 pub const ROWS_PER_PICK: u64 = 32;
 
 const PER_DECODED_VALUE: f64 = 2.5;
 const PER_PICKED_VALUE: f64 = 50.0;
+/// Finding the rows among one item's repetition levels.
+const PER_PASSED_LEVEL: f64 = 0.2;
+/// With smaller pages and no index, a store is asked for every page up to the last that is needed.
+const LEAST_PAGE_FOR_HOPS: f64 = 64e3;
 const PER_CHUNK: f64 = 8_000.0;
 const PER_REQUEST: f64 = 100_000.0;
 const PER_FETCHED_BYTE: f64 = 1.0;
 /// Common writers end a page at about this many rows or bytes.
-const PAGE_ROWS: f64 = 20_000.0;
-const PAGE_BYTES: f64 = 1e6;
+pub(super) const PAGE_ROWS: f64 = 20_000.0;
+pub(super) const PAGE_BYTES: f64 = 1e6;
 /// The 8-byte values in a Snappy block.
 const BLOCK_ROWS: f64 = 8192.0;
 
@@ -29,9 +33,9 @@ pub struct Cost {
     pub bytes: f64,
     #[prost(double, tag = "2")]
     all: f64,
-    /// Paid up to the last entry that is needed.
+    /// Paid up to the last dictionary entry, or the last page, that is needed of each chunk.
     #[prost(double, tag = "3")]
-    dictionary_prefix: f64,
+    chunk_prefix: f64,
     /// Paid up to the last row that is needed of each page.
     #[prost(double, tag = "4")]
     page_prefix: f64,
@@ -59,17 +63,18 @@ fn unpacking(chunk: &ColumnChunkMetaData) -> (f64, f64) {
         _ if stored >= 0.95 * plain => (0.2 * plain, 1.0),
         Compression::SNAPPY if chunk.column_type() != Type::BYTE_ARRAY => (0.9 * plain, 0.4),
         Compression::SNAPPY | Compression::LZ4_RAW => (0.8 * plain, 1.0),
+        Compression::GZIP(_) | Compression::BROTLI(_) => (3.0 * plain, 1.0),
         _ => (1.5 * plain, 1.0),
     }
 }
 
 /// The chance of at least one pick, where `picks` are expected.
-fn touched(picks: f64) -> f64 {
+pub(super) fn touched(picks: f64) -> f64 {
     -(-picks).exp_m1()
 }
 
 /// How far the last of them is expected to be.
-fn prefix(picks: f64) -> f64 {
+pub(super) fn prefix(picks: f64) -> f64 {
     if picks < 1e-6 { picks / 2.0 } else { 1.0 - touched(picks) / picks }
 }
 
@@ -85,8 +90,9 @@ impl Cost {
             let group = footer.row_group(index);
             let has_one_page =
                 footer.file_metadata().created_by().is_some_and(|by| by.starts_with("DuckDB"));
-            let leaves = columns.iter().flat_map(|column| leaves_of(footer, column));
-            let chunks: Vec<_> = leaves.filter_map(|leaf| group.columns().get(leaf)).collect();
+            let leaves = leaves_by_column(footer);
+            let leaves = columns.iter().filter_map(|column| leaves.get(column)).flatten();
+            let chunks: Vec<_> = leaves.filter_map(|leaf| group.columns().get(*leaf)).collect();
             for chunk in &chunks {
                 let pages = (group.num_rows() as f64 / PAGE_ROWS)
                     .max(chunk.uncompressed_size() as f64 / PAGE_BYTES);
@@ -99,7 +105,7 @@ impl Cost {
         Self {
             bytes: sum.bytes / rows,
             all: sum.all / rows,
-            dictionary_prefix: sum.dictionary_prefix / rows,
+            chunk_prefix: sum.chunk_prefix / rows,
             page_prefix: sum.page_prefix / rows,
             block: sum.block / rows,
             page: sum.page / rows,
@@ -123,15 +129,21 @@ impl Cost {
         let mut whole = if is_local { 0.0 } else { stored * PER_FETCHED_BYTE };
         self.all += whole + unpacking + decoding;
         if is_supported(chunk) {
-            self.dictionary_prefix += unpacking * share * dictionary;
+            self.chunk_prefix += unpacking * share * dictionary;
             self.page_prefix += unpacking * share * (1.0 - dictionary);
             self.block += if share < 1.0 { unpacking * (1.0 - dictionary) } else { 0.0 };
         } else {
             whole += unpacking + decoding / 2.0;
         }
-        let paged = if chunk.offset_index_offset().is_some() { 1.0 - dictionary } else { 0.0 };
+        let has_index = chunk.offset_index_offset().is_some();
+        let can_hop = is_supported(chunk) && stored / pages >= LEAST_PAGE_FOR_HOPS;
+        let paged = if has_index || can_hop { 1.0 - dictionary } else { 0.0 };
         self.page += whole * paged;
         self.row_group += whole * (1.0 - paged);
+        if chunk.column_descr().max_rep_level() > 0 {
+            let levels = chunk.num_values() as f64 * PER_PASSED_LEVEL;
+            *if has_index { &mut self.page } else { &mut self.chunk_prefix } += levels;
+        }
         self.bytes += plain;
         self.pages += pages * plain;
         self.per_pick += PER_PICKED_VALUE;
@@ -149,7 +161,7 @@ impl Cost {
             return self.of_all(rows) + picks * self.per_pick / 10.0;
         }
         let per_page = picks / (self.pages * rows as f64).max(1.0);
-        let per_row = self.dictionary_prefix * prefix(picks)
+        let per_row = self.chunk_prefix * prefix(picks)
             + self.page_prefix * prefix(per_page)
             + self.block * touched(picks * BLOCK_ROWS / rows as f64)
             + self.page * touched(per_page)

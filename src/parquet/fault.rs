@@ -5,11 +5,14 @@
 pub enum Fault {
     /// The bytes break the format, in the way that this says.
     Damaged(&'static str),
-    /// Nothing is wrong, but the `parquet` crate must do the read: the page is of a kind that we
-    /// leave to it, or the memory pool has no room.
-    Declined,
+    /// Nothing is wrong, but the `parquet` crate must do the read, for the reason that this gives.
+    Declined(&'static str),
+    /// The byte at this offset has not been fetched yet.
+    Missing(u64),
     Io(Box<std::io::Error>),
 }
+
+pub const NO_MEMORY: Fault = Fault::Declined("the memory limit leaves no room for buffers");
 
 /// The result of a read of pages.
 pub type Result<T> = std::result::Result<T, Fault>;

@@ -1,23 +1,41 @@
 //! What the reads of one table's files share.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DataFusionError, Result, exec_err};
+use datafusion::common::{DataFusionError, Result};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
-use datafusion::object_store::ObjectStoreExt;
+use datafusion::object_store::{ObjectStore, ObjectStoreExt};
 use datafusion::physical_plan::metrics::Count;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::body::PageBuffers;
-use super::footers::forget_listings;
+use super::footers::{forget_listings, reader_factory};
+use super::store::{Link, Origin, RemoteFile, check_version};
 
-/// More than one, so that a core has work while another task waits for the disk.
-const TASKS_PER_CORE: usize = 2;
+/// More than one, so that a core has work while another job waits for the disk.
+const JOBS_PER_CORE: usize = 2;
+/// A disk is fastest with many reads at once, and each of these jobs has one.
+pub const COLD_JOBS: usize = 32;
+
+/// Runs `task` on any core, from when this is first polled.
+pub async fn spawned<T: Send + 'static>(
+    task: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    let joined = SpawnedTask::spawn(task).join_unwind().await;
+    joined.map_err(|cause| DataFusionError::ExecutionJoin(cause.into()))?
+}
+
+/// Runs `job` on a thread that may block.
+pub async fn on_thread<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    let joined = SpawnedTask::spawn_blocking(job).join_unwind().await;
+    joined.map_err(|cause| DataFusionError::ExecutionJoin(cause.into()))
+}
 
 /// The same scan over other files, with no claim about their order.
 pub fn with_files(config: &FileScanConfig, files: Vec<PartitionedFile>) -> FileScanConfigBuilder {
@@ -27,88 +45,119 @@ pub fn with_files(config: &FileScanConfig, files: Vec<PartitionedFile>) -> FileS
         .with_output_partitioning(None)
 }
 
-/// The turns and the buffers for reading. A scan's partitions share them, since more tasks at once
-/// would only take the cache from one another.
+/// How a table's files are reached.
+#[derive(Clone, Copy, Debug, PartialEq, prost::Enumeration)]
+pub enum Access {
+    /// They are on this machine, and may be opened.
+    Local = 0,
+    /// By requests to their object store.
+    Store = 1,
+    /// Through a reader that may be a provider's own.
+    Reader = 2,
+}
+
+/// The turns, the buffers and the link for reading. A scan's partitions share them, since more jobs at
+/// once would only take the cache from one another.
 pub struct Workers {
+    pub cores: usize,
     turns: Semaphore,
+    cold_turns: Semaphore,
     idle: Mutex<Vec<PageBuffers>>,
+    link: Arc<Link>,
 }
 
 impl Workers {
     pub fn new(context: &TaskContext) -> Arc<Self> {
         let cores = context.session_config().target_partitions().max(1);
-        Arc::new(Self { turns: Semaphore::new(TASKS_PER_CORE * cores), idle: Mutex::default() })
+        let [turns, cold_turns] = [JOBS_PER_CORE * cores, COLD_JOBS.max(cores)].map(Semaphore::new);
+        Arc::new(Self { cores, turns, cold_turns, idle: Mutex::default(), link: Arc::default() })
     }
+}
+
+/// The columns of which a scan has read whole chunks or pages, under the reasons for that.
+#[derive(Default)]
+pub struct WholeReads(Mutex<BTreeMap<&'static str, BTreeSet<usize>>>);
+
+impl WholeReads {
+    pub fn note(&self, columns: &[usize], reason: &'static str) {
+        self.0.lock().entry(reason).or_default().extend(columns);
+    }
+
+    pub fn by_reason(&self) -> BTreeMap<&'static str, BTreeSet<usize>> {
+        self.0.lock().clone()
+    }
+}
+
+/// What a reader shares with the plan that it reads for.
+#[derive(Clone)]
+pub struct ReadContext {
+    pub context: Arc<TaskContext>,
+    pub workers: Arc<Workers>,
+    pub bytes_read: Count,
+    /// The rows that have been read or passed over.
+    pub rows_covered: Count,
+    pub whole_reads: Arc<WholeReads>,
 }
 
 /// What every read of one table's files needs.
 pub struct Files {
     /// A scan of every column of no file, which is cheap to copy.
     pub blank: FileScanConfig,
-    pub context: Arc<TaskContext>,
-    /// Whether the files may be opened directly, with no object store or reader in between.
-    pub is_local: bool,
-    pub bytes_read: Count,
+    pub access: Access,
+    pub shared: ReadContext,
     pub(super) memory: MemoryReservation,
-    workers: Arc<Workers>,
 }
 
 impl Files {
-    pub fn new(
-        config: &FileScanConfig,
-        context: Arc<TaskContext>,
-        is_local: bool,
-        bytes_read: Count,
-        workers: Arc<Workers>,
-    ) -> Self {
-        Self {
-            blank: with_files(config, vec![]).build(),
-            memory: MemoryConsumer::new("reading sampled rows").register(context.memory_pool()),
-            workers,
-            context,
-            is_local,
-            bytes_read,
-        }
+    pub fn new(blank: FileScanConfig, access: Access, shared: ReadContext) -> Self {
+        let memory =
+            MemoryConsumer::new("reading sampled rows").register(shared.context.memory_pool());
+        Self { blank, access, shared, memory }
     }
 
-    /// Runs `job` on a thread that may block, with buffers that earlier jobs have used.
+    pub(super) fn store(&self) -> Result<Arc<dyn ObjectStore>> {
+        self.shared.context.runtime_env().object_store(&self.blank.object_store_url)
+    }
+
+    pub(super) fn remote(&self, file: &PartitionedFile) -> Result<Arc<RemoteFile>> {
+        let ReadContext { context, workers, bytes_read, .. } = &self.shared;
+        let origin = match self.access {
+            Access::Reader => Origin::Reader(reader_factory(&self.blank, &context.runtime_env())?),
+            _ => Origin::Store(self.store()?, context.runtime_env()),
+        };
+        let (link, bytes_read) = (Arc::clone(&workers.link), bytes_read.clone());
+        Ok(Arc::new(RemoteFile { origin, file: file.clone(), link, bytes_read }))
+    }
+
+    /// Runs `job` with buffers that earlier jobs have used.
+    pub(super) fn with_buffers<T>(&self, job: impl FnOnce(&mut PageBuffers) -> T) -> T {
+        let idle = &self.shared.workers.idle;
+        let mut buffers =
+            idle.lock().pop().unwrap_or_else(|| PageBuffers::new(self.memory.new_empty()));
+        let result = job(&mut buffers);
+        idle.lock().push(buffers);
+        result
+    }
+
+    /// Runs `job` in its turn, on a thread that may block.
     pub(super) async fn work<T: Send + 'static>(
-        &self,
+        self: &Arc<Self>,
+        is_cold: bool,
         job: impl FnOnce(&mut PageBuffers) -> T + Send + 'static,
     ) -> Result<T> {
-        let (workers, memory) = (Arc::clone(&self.workers), self.memory.new_empty());
-        let failed = |cause: tokio::task::JoinError| DataFusionError::ExecutionJoin(cause.into());
+        let (this, workers) = (Arc::clone(self), Arc::clone(&self.shared.workers));
         // A task of its own, so that a partition which nobody polls holds no turn.
-        let in_turn = SpawnedTask::spawn(async move {
-            let _turn = workers.turns.acquire().await;
-            let mut scratch = workers.idle.lock().pop().unwrap_or_else(|| PageBuffers::new(memory));
-            let task = SpawnedTask::spawn_blocking(move || (job(&mut scratch), scratch));
-            let (result, scratch) = task.join_unwind().await?;
-            workers.idle.lock().push(scratch);
-            Ok(result)
-        });
-        in_turn.join_unwind().await.map_err(failed)?.map_err(failed)
+        spawned(async move {
+            let _turn = if is_cold { &workers.cold_turns } else { &workers.turns }.acquire().await;
+            on_thread(move || this.with_buffers(job)).await
+        })
+        .await
     }
 
-    /// Row numbers mean nothing in another version of a file, even where reading it succeeds.
+    /// Fails if the file is no longer the one that was listed.
     pub async fn check_unchanged(&self, file: &PartitionedFile) -> Result<()> {
-        let (before, runtime) = (&file.object_meta, self.context.runtime_env());
-        let now = runtime.object_store(&self.blank.object_store_url)?.head(&before.location).await;
-        let now = now.inspect_err(|_| forget_listings(&runtime))?;
-        // Some stores quote the tag in a header, and not in a listing.
-        let tags = before.e_tag.as_ref().zip(now.e_tag.as_ref());
-        let retagged =
-            tags.is_some_and(|(before, now)| before.trim_matches('"') != now.trim_matches('"'));
-        if retagged
-            || now.size != before.size
-            || now.last_modified.timestamp() != before.last_modified.timestamp()
-        {
-            forget_listings(&runtime);
-            return exec_err!(
-                "the file {} changed after it was listed: run the query again",
-                before.location
-            );
-        }
-        Ok(())
+        let (listed, runtime) = (&file.object_meta, self.shared.context.runtime_env());
+        let now = self.store()?.head(&listed.location).await;
+        check_version(listed, &now.inspect_err(|_| forget_listings(&runtime))?, &runtime)
     }
 }

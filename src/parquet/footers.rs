@@ -19,8 +19,11 @@ use datafusion::parquet::file::metadata::{
 };
 use datafusion::parquet::file::statistics::Statistics;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use hashbrown::HashMap;
 
 use super::chunk::{is_all_dictionary, is_supported};
+use super::files::Files;
+use super::footer_reads::Footer;
 use super::trust::Trust;
 
 /// The scan's Parquet source, unless its footers need keys to read.
@@ -45,31 +48,41 @@ pub fn reader_factory(
     )))
 }
 
+/// Reads a footer with the table's own reader.
 pub async fn read_footer(
     config: &FileScanConfig,
     runtime: &RuntimeEnv,
     file: &PartitionedFile,
-    with_page_index: bool,
+    page_index: PageIndexPolicy,
 ) -> Result<Arc<ParquetMetaData>> {
     let hint = parquet_source(config)
         .and_then(|source| source.table_parquet_options().global.metadata_size_hint);
-    let mut reader = reader_factory(config, runtime)?.create_reader(
-        0,
-        file.clone(),
-        hint,
-        &ExecutionPlanMetricsSet::new(),
-    )?;
-    let options = |policy| ArrowReaderOptions::new().with_page_index_policy(policy);
-    let footer = reader.get_metadata(Some(&options(PageIndexPolicy::Skip))).await?;
+    let metrics = ExecutionPlanMetricsSet::new();
+    let mut reader =
+        reader_factory(config, runtime)?.create_reader(0, file.clone(), hint, &metrics)?;
+    Ok(reader
+        .get_metadata(Some(&ArrowReaderOptions::new().with_page_index_policy(page_index)))
+        .await?)
+}
+
+/// The file's `footer` with its whole page index, if it has one.
+pub async fn with_page_index(
+    files: &Files,
+    file: &PartitionedFile,
+    footer: Arc<ParquetMetaData>,
+) -> Result<Arc<ParquetMetaData>> {
     // Asking for an index that the file does not have would copy the whole footer each time.
     let mut chunks = footer.row_groups().iter().take(1).flat_map(RowGroupMetaData::columns);
-    if with_page_index
-        && footer.offset_index().is_none()
-        && chunks.any(|chunk| chunk.offset_index_offset().is_some())
+    if footer.offset_index().is_some() || chunks.all(|chunk| chunk.offset_index_offset().is_none())
     {
-        return Ok(reader.get_metadata(Some(&options(PageIndexPolicy::Optional))).await?);
+        return Ok(footer);
     }
-    Ok(footer)
+    // DataFusion's reader would fetch a skimmed footer again.
+    let runtime = files.shared.context.runtime_env();
+    if let Some(skimmed @ Footer::Skimmed(_)) = Footer::cached(&runtime, &file.object_meta) {
+        Footer::Parsed(skimmed.parse()?).cache(&runtime, &file.object_meta);
+    }
+    read_footer(&files.blank, &runtime, file, PageIndexPolicy::Optional).await
 }
 
 /// DataFusion keeps a folder's listing for good, so a file that has changed would fail every query.
@@ -77,12 +90,14 @@ pub fn forget_listings(runtime: &RuntimeEnv) {
     runtime.cache_manager.get_list_files_cache().inspect(|listings| listings.clear());
 }
 
-/// The leaf columns that a top-level column is stored in.
-pub fn leaves_of(footer: &ParquetMetaData, column: &str) -> Vec<usize> {
-    let leaves = footer.file_metadata().schema_descr();
-    (0..leaves.num_columns())
-        .filter(|leaf| leaves.get_column_root(*leaf).name() == column)
-        .collect()
+/// The leaf columns that each top-level column is stored in.
+pub fn leaves_by_column(footer: &ParquetMetaData) -> HashMap<&str, Vec<usize>> {
+    let (leaves, mut columns) =
+        (footer.file_metadata().schema_descr(), HashMap::<_, Vec<_>>::new());
+    for leaf in 0..leaves.num_columns() {
+        columns.entry(leaves.get_column_root(leaf).name()).or_default().push(leaf);
+    }
+    columns
 }
 
 /// The chunk of a column that is not nested.
@@ -102,7 +117,8 @@ pub fn proves_no_nulls(footer: &ParquetMetaData, group: usize, column: &str) -> 
 
 /// Whether the column is not nested, and its statistics can be believed.
 fn is_believed(footer: &ParquetMetaData, column: &str) -> bool {
-    matches!(leaves_of(footer, column)[..], [leaf] if Trust::of(footer).believes_leaf(leaf))
+    let leaves = leaves_by_column(footer).remove(column).unwrap_or_default();
+    matches!(leaves[..], [leaf] if Trust::of(footer).believes_leaf(leaf))
 }
 
 /// The least and the greatest value of a signed integer, date or timestamp column, in its own ticks.

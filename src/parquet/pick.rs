@@ -1,271 +1,287 @@
-//! Takes a few values out of a column chunk: from the data pages first, and then from the
-//! dictionary if those pages used it.
+//! Takes a few rows out of a column chunk: from the data pages first, and then from the dictionary
+//! if those pages used it.
+//!
+//! A [`Picker`] does no I/O of its own, so it serves disks and object stores alike. Where a byte has not
+//! been fetched it stops, and later goes on from the start of that page.
 
 use std::ops::{ControlFlow, Range};
 
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::parquet::basic::Encoding;
 
-use super::body::{PageBody, PageBuffers};
-use super::chunk::{Chunk, DataPage, Width};
+use super::body::{BodyExtent, PageBody, PageBuffers};
+use super::chunk::{Chunk, DataPage, TOO_FEW_ROWS};
 use super::fault::{Fault, Result, require};
 use super::file_bytes::{FileBytes, reserve};
+use super::repetition::RowWalk;
 use super::runs::Runs;
+use super::values::{Buffer, PageValues, Plain};
 
-/// The values become one page, whose size has 31 bits.
-const MAX_PICKED_BYTES: usize = 1 << 30;
-
-/// Some rows of one column, as a plain page holds them, but with a byte for each Boolean.
+/// Some rows of one leaf column, as a plain page holds them, but with a byte for each level and each
+/// Boolean. A kind of level that the column does not have is empty.
 pub struct Picked {
     pub rows: usize,
-    /// Each row's definition level, unless the column has none.
-    pub levels: Vec<u8>,
-    pub values: Vec<u8>,
-    memory: MemoryReservation,
+    pub repetition: Buffer,
+    pub definition: Buffer,
+    pub values: Buffer,
 }
 
 impl Picked {
-    pub fn new(memory: MemoryReservation) -> Self {
-        Self { rows: 0, levels: vec![], values: vec![], memory }
-    }
-
-    fn make_room(&mut self, bytes: usize) -> Result<()> {
-        match self.values.len().saturating_add(bytes) {
-            ..=MAX_PICKED_BYTES => reserve(&mut self.values, bytes, &self.memory),
-            _ => Err(Fault::Declined),
-        }
+    pub fn new(pool: &MemoryReservation) -> Self {
+        let [repetition, definition, values] = [(); 3].map(|()| Buffer::new(pool));
+        Self { rows: 0, repetition, definition, values }
     }
 }
 
-/// A cursor over plain values that only moves forward. The value `index` is at the byte `position`.
-struct Plain {
-    width: Width,
-    index: usize,
-    position: usize,
-}
-
-impl Plain {
-    /// The bytes of a value. A Boolean's are those of the byte that holds it.
-    #[inline]
-    fn locate(&mut self, body: &mut PageBody, index: usize) -> Result<Range<usize>> {
-        let (start, length) = match self.width {
-            Width::Bit => (self.position + index / 8, 1),
-            Width::Bytes(width) => {
-                (index.saturating_mul(width).saturating_add(self.position), width)
-            }
-            Width::Prefixed => {
-                for _ in self.index..index {
-                    self.position =
-                        self.position.saturating_add(4 + body.length_at(self.position)?);
-                }
-                self.index = index;
-                (self.position, 4 + body.length_at(self.position)?)
-            }
-        };
-        Ok(start..start.saturating_add(length))
-    }
-
-    #[inline]
-    fn copy(
-        &mut self,
-        body: &mut PageBody,
-        index: usize,
-        to: &mut Vec<u8>,
-        memory: &MemoryReservation,
-    ) -> Result<Range<usize>> {
-        let bytes = self.locate(body, index)?;
-        let bytes = body.get(bytes.start, bytes.len())?;
-        reserve(to, bytes.len(), memory)?;
-        match self.width {
-            Width::Bit => to.push(bytes[0] >> (index % 8) & 1),
-            _ => to.extend_from_slice(bytes),
-        }
-        Ok(to.len() - bytes.len()..to.len())
-    }
-}
-
-/// Reads a page's levels with `read`, if it has any. Returns its values, and the byte they start
-/// at.
-fn open<'a>(
-    file: &'a FileBytes,
-    scratch: &'a mut PageBuffers,
+/// Reads a page's definition levels with `read`, if it has any. In a version 1 page they start at the
+/// byte `start` of the `body`. Returns the body of the values, and the byte that they start at.
+pub fn read_definitions<'a>(
+    (mut body, mut start): (PageBody<'a>, usize),
     page: &DataPage,
     max_level: u8,
     read: impl FnOnce(&mut Runs, &mut PageBody) -> Result<()>,
 ) -> Result<(PageBody<'a>, usize)> {
     let width = (u8::BITS - max_level.leading_zeros()) as u8;
-    if let Some(levels) = page.levels.filter(|_| max_level > 0) {
-        read(
-            &mut Runs::new(0..levels.plain_bytes, width)?,
-            &mut PageBody::new(file, scratch, levels),
-        )?;
-        return Ok((PageBody::new(file, scratch, page.values), 0));
+    if let Some([_, levels]) = page.levels {
+        body = body.moved_to(levels);
+        if max_level > 0 {
+            read(&mut Runs::new(0..levels.plain_bytes, width)?, &mut body)?;
+        }
+        return Ok((body.moved_to(page.values), 0));
     }
-    let (mut body, mut start) = (PageBody::new(file, scratch, page.values), 0);
     if max_level > 0 {
-        start = 4 + body.length_at(0)?;
-        read(&mut Runs::new(4..start, width)?, &mut body)?;
+        let levels = start + 4..start + 4 + body.length_at(start)?;
+        start = levels.end;
+        read(&mut Runs::new(levels, width)?, &mut body)?;
     }
     Ok((body, start))
 }
 
-fn dictionary_indices(body: &mut PageBody, start: usize) -> Result<Runs> {
+pub fn dictionary_indices(body: &mut PageBody, start: usize) -> Result<Runs> {
     Runs::new(start + 1..body.len(), body.get(start, 1)?[0])
 }
 
-/// Appends these rows of a chunk, which are ascending and distinct, to `picked`.
-pub fn pick(
-    file: &FileBytes,
-    chunk: &mut Chunk,
-    mut rows: &[u32],
-    scratch: &mut PageBuffers,
-    picked: &mut Picked,
-) -> Result<()> {
-    let (width, max_level, memory) = (chunk.width, chunk.max_level, picked.memory.new_empty());
-    // The values in the order that they are found, and where each row's is among them.
-    let (mut found, mut spans) = (vec![], vec![]);
-    // The dictionary entry that each of the other spans waits for.
-    let (mut waiting, mut indices) = (vec![], vec![]);
-    reserve(&mut spans, rows.len(), &memory)?;
-    reserve(&mut waiting, rows.len(), &memory)?;
-    reserve(&mut indices, rows.len(), &memory)?;
-    reserve(&mut picked.levels, rows.len() * usize::from(max_level > 0), &picked.memory)?;
-    picked.rows += rows.len();
-    while let Some(first) = rows.first() {
-        let page = chunk.page_of(file, *first as usize)?;
-        let here = rows.split_off(..rows.partition_point(|row| (*row as usize) < page.rows.end));
-        let here = here.unwrap_or_default().iter().map(|row| *row as usize - page.rows.start);
+/// The body that is being read for its values, and how far into it they are likely to reach.
+#[derive(Clone, Copy)]
+pub struct Reach {
+    pub body: BodyExtent,
+    pub likely_end: u64,
+}
+
+impl Reach {
+    fn new(file: &FileBytes, body: BodyExtent, share: f64) -> Self {
+        let likely_end = body.start + ((1.04 * share).min(1.0) * body.stored_bytes as f64) as u64;
+        file.expect(body.start..likely_end);
+        Self { body, likely_end }
+    }
+}
+
+/// A read of some rows of one chunk, as far as it has got.
+///
+/// Invariant: between calls, it holds all of what the pages before `chunk.next` give, and no more.
+pub struct Picker {
+    pub chunk: Chunk,
+    pub reach: Option<Reach>,
+    rows: Vec<u32>,
+    /// How many of the rows have started, and whether the last of those may go on.
+    started: usize,
+    is_row_open: bool,
+    /// The levels, and the values in the order that they were found.
+    found: Picked,
+    /// Where the values are among those, in the order of the rows.
+    spans: Vec<Range<u32>>,
+    /// The dictionary entry that each of the empty spans waits for.
+    waiting: Vec<(u32, u32)>,
+    /// The wanted slots of the current page, and the indices of their values.
+    slots: Vec<Range<usize>>,
+    indices: Vec<Range<usize>>,
+}
+
+impl Picker {
+    /// The `rows` are ascending and distinct.
+    pub fn new(chunk: Chunk, rows: &[u32], pool: &MemoryReservation) -> Self {
+        Self {
+            chunk,
+            reach: None,
+            rows: rows.into(),
+            started: 0,
+            is_row_open: false,
+            found: Picked::new(pool),
+            spans: vec![],
+            waiting: vec![],
+            slots: vec![],
+            indices: vec![],
+        }
+    }
+
+    /// The wanted rows that start in later pages.
+    pub fn rows_left(&self) -> &[u32] {
+        &self.rows[self.started..]
+    }
+
+    /// Whether it has read all the data pages that it needs.
+    pub fn is_at_dictionary(&self) -> bool {
+        !self.is_row_open && self.rows_left().is_empty()
+    }
+
+    /// Reads on to the end, or until a byte is [missing](Fault::Missing).
+    pub fn advance(&mut self, file: &FileBytes, buffers: &mut PageBuffers) -> Result<()> {
+        self.chunk.read_index(file)?;
+        while !self.is_at_dictionary() {
+            if !self.is_row_open {
+                self.chunk.seek(self.rows[self.started] as usize);
+            }
+            let Some(page) = self.chunk.peek(file)? else {
+                self.is_row_open = false;
+                self.rows_left().is_empty().then_some(()).ok_or(TOO_FEW_ROWS)?;
+                break;
+            };
+            let Picked { repetition, definition, values, .. } = &self.found;
+            let lengths = [repetition, definition, values].map(|own| own.bytes.len());
+            let (spans, waiting) = (self.spans.len(), self.waiting.len());
+            self.read_page(file, buffers, &page).inspect_err(|_| {
+                let Picked { repetition, definition, values, .. } = &mut self.found;
+                let buffers = [repetition, definition, values].into_iter();
+                buffers.zip(lengths).for_each(|(own, length)| own.bytes.truncate(length));
+                self.spans.truncate(spans);
+                self.waiting.truncate(waiting);
+            })?;
+        }
+        let length = self.found.values.bytes.len();
+        self.read_dictionary(file, buffers)
+            .inspect_err(|_| self.found.values.bytes.truncate(length))
+    }
+
+    fn read_page(
+        &mut self,
+        file: &FileBytes,
+        buffers: &mut PageBuffers,
+        page: &DataPage,
+    ) -> Result<()> {
+        let (first_row, wanted) = (self.chunk.next.row, &self.rows[self.started..]);
+        let (mut body, mut start) = (PageBody::new(file, buffers, page.values), 0);
+        self.slots.clear();
+        let (rows, taken, starts_with_row, is_row_open);
+        if self.chunk.max_repetition == 0 {
+            taken = wanted.partition_point(|row| (*row as usize) < first_row + page.slots);
+            reserve(&mut self.slots, taken, &self.found.values.memory)?;
+            let slots = wanted[..taken].iter().map(|row| *row as usize - first_row);
+            self.slots.extend(slots.map(|slot| slot..slot + 1));
+            (rows, starts_with_row, is_row_open) = (page.slots, true, false);
+        } else {
+            // A version 2 header gives the rows too, but some writers have got that wrong.
+            let levels = if let Some([levels, _]) = page.levels {
+                body = body.moved_to(levels);
+                body.get(0, levels.plain_bytes)?
+            } else {
+                start = 4 + body.length_at(0)?;
+                body.get(4, start - 4)?
+            };
+            let (slots, kept) = (&mut self.slots, &mut self.found.repetition);
+            let mut walk = RowWalk {
+                wanted,
+                started: first_row,
+                is_keeping: self.is_row_open,
+                slots,
+                levels: kept,
+            };
+            starts_with_row = walk.through(levels, page.slots, self.chunk.max_repetition)?;
+            (rows, taken, is_row_open) =
+                (walk.started - first_row, wanted.len() - walk.wanted.len(), walk.is_keeping);
+        }
+        if let Some(last) = self.slots.last() {
+            self.reach = Some(Reach::new(file, page.values, last.end as f64 / page.slots as f64));
+            self.read_slots((body, start), page)?;
+        }
+        self.chunk.pass(page, rows, starts_with_row)?;
+        (self.started, self.is_row_open) = (self.started + taken, is_row_open);
+        Ok(())
+    }
+
+    fn read_slots(&mut self, body: (PageBody, usize), page: &DataPage) -> Result<()> {
+        let Self {
+            slots, indices, found: Picked { definition, values, .. }, spans, waiting, ..
+        } = self;
+        let max_level = self.chunk.max_definition;
         indices.clear();
-        indices.extend(here.clone().filter(|_| max_level == 0));
-        // A NULL has a level and no value, so a row's value is found by counting those before it.
-        let (mut body, start) = open(file, scratch, &page, max_level, |levels, body| {
-            let (mut counted, mut values) = (0, 0);
-            for row in here {
-                values += levels.count(
-                    body,
-                    std::mem::replace(&mut counted, row)..row,
-                    max_level.into(),
-                )?;
-                let level = levels.value(body, row)?;
-                require(level <= max_level.into(), "a page has a level that cannot be")?;
-                picked.levels.push(level as u8);
-                indices.extend((level == u32::from(max_level)).then_some(values));
+        reserve(indices, slots.len(), &values.memory)?;
+        indices.extend(slots.iter().filter(|_| max_level == 0).cloned());
+        // A NULL has a level and no value, so a slot's value is found by counting those before it.
+        let (mut body, start) = read_definitions(body, page, max_level, |levels, body| {
+            let (mut counted, mut end) = (0, 0);
+            for slots in slots.iter() {
+                end += levels.count(body, counted..slots.start, max_level.into())?;
+                let (first, mut greatest) = (end, 0);
+                definition.reserve(slots.len())?;
+                levels.for_each(body, slots.clone(), |level, times| {
+                    definition.bytes.resize(definition.bytes.len() + times, level as u8);
+                    (end, greatest) = (
+                        end + times * usize::from(level == u32::from(max_level)),
+                        greatest.max(level),
+                    );
+                    ControlFlow::Continue(())
+                })?;
+                require(greatest <= max_level.into(), "a page has a level that cannot be")?;
+                indices.extend((first < end).then_some(first..end));
+                counted = slots.end;
             }
             Ok(())
         })?;
-        match (page.encoding, width) {
-            _ if indices.is_empty() => {}
-            (Encoding::PLAIN, _) => {
-                let mut plain = Plain { width, index: 0, position: start };
-                for index in &indices {
-                    spans.push(plain.copy(&mut body, *index, &mut found, &memory)?);
-                }
-            }
-            (Encoding::RLE, Width::Bit) => {
-                let mut runs = Runs::new(start + 4..body.len(), 1)?;
-                reserve(&mut found, indices.len(), &memory)?;
-                for index in &indices {
-                    found.push(u8::from(runs.value(&mut body, *index)? != 0));
-                    spans.push(found.len() - 1..found.len());
-                }
-            }
-            (Encoding::RLE_DICTIONARY, _) => {
-                let mut runs = dictionary_indices(&mut body, start)?;
-                for index in &indices {
-                    waiting.push((runs.value(&mut body, *index)?, spans.len() as u32));
-                    spans.push(0..0);
-                }
-            }
-            _ => return Err(Fault::Damaged("a page's encoding does not fit its type")),
+        if indices.is_empty() {
+            return Ok(());
         }
-    }
-    if !waiting.is_empty() {
-        let (entries, extent) = chunk
-            .dictionary(file)?
-            .ok_or(Fault::Damaged("a page uses a dictionary that is not there"))?;
-        let (mut body, mut plain) =
-            (PageBody::new(file, scratch, extent), Plain { width, index: 0, position: 0 });
-        waiting.sort_unstable_by_key(|(entry, _)| *entry);
-        for same in waiting.chunk_by(|a, b| a.0 == b.0) {
-            require((same[0].0 as usize) < entries, "a page refers past its dictionary's end")?;
-            let span = plain.copy(&mut body, same[0].0 as usize, &mut found, &memory)?;
-            same.iter().for_each(|(_, slot)| spans[*slot as usize] = span.clone());
-        }
-    }
-    picked.make_room(spans.iter().map(Range::len).sum())?;
-    spans.into_iter().for_each(|span| picked.values.extend_from_slice(&found[span]));
-    Ok(())
-}
-
-/// Appends each entry of the dictionary as a row, if it has at most `most`. Returns their number.
-pub fn pick_dictionary(
-    file: &FileBytes,
-    chunk: &Chunk,
-    most: usize,
-    scratch: &mut PageBuffers,
-    picked: &mut Picked,
-) -> Result<Option<usize>> {
-    let dictionary = chunk.dictionary(file)?.filter(|(entries, _)| (1..=most).contains(entries));
-    let Some((entries, extent)) = dictionary.filter(|_| chunk.width != Width::Bit) else {
-        return Ok(None);
-    };
-    let mut body = PageBody::new(file, scratch, extent);
-    body.get(0, body.len())?;
-    let end =
-        Plain { width: chunk.width, index: 0, position: 0 }.locate(&mut body, entries - 1)?.end;
-    let values = body.get(0, end)?;
-    picked.make_room(end)?;
-    picked.values.extend_from_slice(values);
-    let levels = entries * usize::from(chunk.max_level > 0);
-    reserve(&mut picked.levels, levels, &picked.memory)?;
-    picked.levels.extend(std::iter::repeat_n(chunk.max_level, levels));
-    picked.rows += entries;
-    Ok(Some(entries))
-}
-
-/// Whether every data page holds indices into the dictionary. It reads only their headers.
-pub fn uses_only_dictionary(file: &FileBytes, chunk: &mut Chunk) -> Result<bool> {
-    let mut row = 0;
-    while row < chunk.rows {
-        let page = chunk.page_of(file, row)?;
         if page.encoding != Encoding::RLE_DICTIONARY {
-            return Ok(false);
+            let (first, width) = (values.bytes.len() as u32, self.chunk.width);
+            PageValues { body: &mut body, start, width, wanted: indices }
+                .copy(page.encoding, values)?;
+            return reserve(spans, 1, &values.memory)
+                .map(|()| spans.push(first..values.bytes.len() as u32));
         }
-        row = page.rows.end;
+        let (mut runs, count) =
+            (dictionary_indices(&mut body, start)?, indices.iter().map(Range::len).sum());
+        reserve(waiting, count, &values.memory)?;
+        reserve(spans, count, &values.memory)?;
+        for index in indices.iter().flat_map(Range::clone) {
+            waiting.push((runs.value(&mut body, index)?, spans.len() as u32));
+            spans.push(0..0);
+        }
+        Ok(())
     }
 
-    Ok(true)
-}
-
-/// Clears the flag of each dictionary entry that some row uses, and stops once none is left.
-pub fn clear_used(
-    file: &FileBytes,
-    chunk: &mut Chunk,
-    flags: &mut [bool],
-    scratch: &mut PageBuffers,
-) -> Result<()> {
-    let (mut left, mut row, max_level) =
-        (flags.iter().filter(|flag| **flag).count(), 0, chunk.max_level);
-    while left > 0 && row < chunk.rows {
-        let page = chunk.page_of(file, row)?;
-        require(
-            page.encoding == Encoding::RLE_DICTIONARY,
-            "a page's encoding is not what the footer says",
-        )?;
-        let mut values = page.rows.len();
-        let (mut body, start) = open(file, scratch, &page, max_level, |levels, body| {
-            levels.count(body, 0..page.rows.len(), max_level.into()).map(|count| values = count)
-        })?;
-        row = page.rows.end;
-        if values == 0 {
-            continue;
+    fn read_dictionary(&mut self, file: &FileBytes, buffers: &mut PageBuffers) -> Result<()> {
+        self.waiting.sort_unstable_by_key(|(entry, _)| *entry);
+        let Some(&(last, _)) = self.waiting.last() else { return Ok(()) };
+        let dictionary = self.chunk.dictionary(file)?;
+        let (entries, extent) =
+            dictionary.ok_or(Fault::Damaged("a page uses a dictionary that is not there"))?;
+        require((last as usize) < entries, "a page refers past its dictionary's end")?;
+        self.reach = Some(Reach::new(file, extent, (f64::from(last) + 1.0) / entries as f64));
+        let (mut body, mut plain) =
+            (PageBody::new(file, buffers, extent), Plain::new(self.chunk.width, 0));
+        let values = &mut self.found.values;
+        for same in self.waiting.chunk_by(|a, b| a.0 == b.0) {
+            let (entry, first) = (same[0].0 as usize, values.bytes.len() as u32);
+            plain.copy(&mut body, entry..entry + 1, values)?;
+            same.iter().for_each(|(_, span)| {
+                self.spans[*span as usize] = first..values.bytes.len() as u32
+            });
         }
-        dictionary_indices(&mut body, start)?.for_each(&mut body, 0..values, |entry, _| {
-            if let Some(flag @ true) = flags.get_mut(entry as usize) {
-                (*flag, left) = (false, left - 1);
-            }
-            if left == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        })?;
+        self.waiting.clear();
+        Ok(())
     }
-    Ok(())
+
+    /// Appends the rows to `picked`, once [`Self::advance`] has succeeded.
+    pub fn finish(self, picked: &mut Picked) -> Result<()> {
+        let Picked { repetition, definition, values, .. } = &self.found;
+        let is_possible = repetition.bytes.iter().all(|level| *level <= self.chunk.max_repetition);
+        require(is_possible, "a page has a level that cannot be")?;
+        picked.rows += self.rows.len();
+        picked.repetition.push(&repetition.bytes)?;
+        picked.definition.push(&definition.bytes)?;
+        picked.values.reserve(self.spans.iter().map(Range::len).sum())?;
+        let mut spans = self.spans.iter();
+        spans.try_for_each(|span| {
+            picked.values.push(&values.bytes[span.start as usize..span.end as usize])
+        })
+    }
 }

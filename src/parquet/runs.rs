@@ -6,7 +6,7 @@ use std::ops::{ControlFlow, Range};
 use datafusion::arrow::util::bit_chunk_iterator::UnalignedBitChunk;
 
 use super::body::PageBody;
-use super::fault::{Fault, Result, require};
+use super::fault::{Result, require};
 
 #[derive(Clone, Copy)]
 enum HybridRun {
@@ -24,15 +24,19 @@ pub struct Runs {
     run: HybridRun,
 }
 
+/// The eight bytes that `bytes` start with, or all of them if they are fewer.
+#[inline(always)]
+pub fn word(bytes: &[u8]) -> u64 {
+    match bytes.first_chunk() {
+        Some(word) => u64::from_le_bytes(*word),
+        None => bytes.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte)),
+    }
+}
+
 /// The `width` bits from the bit `first` of `bytes` on.
 #[inline(always)]
 fn bits(bytes: &[u8], first: usize, width: usize) -> u32 {
-    let from = &bytes[first / 8..];
-    let word = match from.first_chunk() {
-        Some(word) => u64::from_le_bytes(*word),
-        None => from.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte)),
-    };
-    (word >> (first % 8) & ((1 << width) - 1)) as u32
+    (word(&bytes[first / 8..]) >> (first % 8) & ((1 << width) - 1)) as u32
 }
 
 impl Runs {
@@ -58,7 +62,7 @@ impl Runs {
             }
             require(shift < 35, "a page has a run that is too long")?;
         }
-        let count = usize::try_from(header >> 1).map_err(|_| Fault::Declined)?;
+        let count = usize::try_from(header >> 1).unwrap_or(usize::MAX);
         let (run, count) = if header & 1 == 1 {
             // A writer may leave out the padding of the last group of eight.
             let stored = count.saturating_mul(self.width).min(self.bytes.len());

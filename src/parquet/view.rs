@@ -1,13 +1,16 @@
 //! Shows DataFusion's reader a part of a file as if it were the file.
 
+use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::Result;
+use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::ParquetFileReaderFactory;
+use datafusion::object_store::ObjectStore;
+use datafusion::object_store::path::Path;
 use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::arrow::{
@@ -18,9 +21,11 @@ use datafusion::parquet::file::metadata::{
     FileMetaData, KeyValue, ParquetMetaData, ParquetMetaDataBuilder, RowGroupMetaData,
 };
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
-use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
+use futures::{FutureExt, TryFutureExt};
 
+use super::files::{Access, Files};
+use super::store::RemoteFile;
 use crate::columns::widening::{has_narrow_keys, widen_keys};
 
 /// A footer with the schema of `like`, and these row groups.
@@ -66,12 +71,16 @@ pub fn with_keys_for(table: &Schema, footer: Arc<ParquetMetaData>) -> Arc<Parque
     Arc::new(widened.build())
 }
 
-/// A footer of only these row groups, with their page offsets. Opening it costs the same however
-/// many the real file has.
-pub fn some_row_groups(whole: &ParquetMetaData, indices: &[usize]) -> Arc<ParquetMetaData> {
+/// A footer of only these row groups, with their page offsets if `indexed` has those. Opening it costs
+/// the same however many the real file has.
+pub fn some_row_groups(
+    whole: &ParquetMetaData,
+    indexed: &ParquetMetaData,
+    indices: &[usize],
+) -> Arc<ParquetMetaData> {
     let groups = indices.iter().map(|index| whole.row_group(*index).clone()).collect();
     let offsets = |index: &usize| {
-        let offsets = whole.offset_index()?.get(*index)?;
+        let offsets = indexed.offset_index()?.get(*index)?;
         let is_complete = offsets.len() == whole.row_group(*index).num_columns()
             && offsets.iter().all(|column| !column.page_locations().is_empty());
         is_complete.then(|| offsets.clone())
@@ -82,30 +91,67 @@ pub fn some_row_groups(whole: &ParquetMetaData, indices: &[usize]) -> Arc<Parque
 }
 
 /// The source of a [`View`]'s bytes.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub enum Backing {
     /// The real file, and a count of the bytes read from it.
-    File(Arc<dyn ParquetFileReaderFactory>, Count),
+    Local(Arc<dyn ObjectStore>, Path, Count),
+    Remote(Arc<RemoteFile>),
     Memory(Bytes),
 }
 
+impl Backing {
+    pub fn of(files: &Files, file: &PartitionedFile) -> Result<Self> {
+        Ok(match files.access {
+            Access::Local => Self::Local(
+                files.store()?,
+                file.object_meta.location.clone(),
+                files.shared.bytes_read.clone(),
+            ),
+            _ => Self::Remote(files.remote(file)?),
+        })
+    }
+
+    async fn read(&self, ranges: Vec<Range<u64>>) -> Result<Vec<Bytes>> {
+        let pieces = match self {
+            Self::Local(store, path, count) => {
+                let read = store.get_ranges(path, &ranges).await?;
+                count.add(read.iter().map(Bytes::len).sum());
+                return Ok(read);
+            }
+            Self::Remote(file) => file.fetch_near(ranges.clone()).await?,
+            Self::Memory(bytes) => vec![(0, bytes.clone())],
+        };
+        let slice = |range: Range<u64>| {
+            let (start, bytes) =
+                pieces[..pieces.partition_point(|(start, _)| *start <= range.start)].last()?;
+            (range.end - start <= bytes.len() as u64)
+                .then(|| bytes.slice((range.start - start) as usize..(range.end - start) as usize))
+        };
+        let slices = ranges
+            .into_iter()
+            .map(|range| if range.is_empty() { Some(Bytes::new()) } else { slice(range) });
+        slices
+            .collect::<Option<_>>()
+            .ok_or_else(|| exec_datafusion_err!("a read is outside the file"))
+    }
+}
+
 /// A footer and the bytes that it describes, which DataFusion's reader takes for a whole file.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct View {
     pub footer: Arc<ParquetMetaData>,
     pub backing: Backing,
 }
 
+impl fmt::Debug for View {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("View").finish_non_exhaustive()
+    }
+}
+
 impl View {
-    pub fn reader(&self, file: PartitionedFile) -> Result<Box<dyn AsyncFileReader + Send>> {
-        let inner = match &self.backing {
-            // A table's own metrics are shared by every scan of it in a sample.
-            Backing::File(factory, _) => {
-                Some(factory.create_reader(0, file, None, &ExecutionPlanMetricsSet::new())?)
-            }
-            Backing::Memory(_) => None,
-        };
-        Ok(Box::new(ViewReader { view: self.clone(), inner }))
+    pub fn reader(self) -> Box<dyn AsyncFileReader + Send> {
+        Box::new(self)
     }
 }
 
@@ -113,20 +159,15 @@ impl ParquetFileReaderFactory for View {
     fn create_reader(
         &self,
         _: usize,
-        file: PartitionedFile,
+        _: PartitionedFile,
         _: Option<usize>,
         _: &ExecutionPlanMetricsSet,
     ) -> Result<Box<dyn AsyncFileReader + Send>> {
-        self.reader(file)
+        Ok(self.clone().reader())
     }
 }
 
-struct ViewReader {
-    view: View,
-    inner: Option<Box<dyn AsyncFileReader + Send>>,
-}
-
-impl AsyncFileReader for ViewReader {
+impl AsyncFileReader for View {
     fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, ParquetResult<Bytes>> {
         self.get_byte_ranges(vec![range]).map(|read| Ok(read?.pop().unwrap_or_default())).boxed()
     }
@@ -135,28 +176,13 @@ impl AsyncFileReader for ViewReader {
         &mut self,
         ranges: Vec<Range<u64>>,
     ) -> BoxFuture<'_, ParquetResult<Vec<Bytes>>> {
-        match (&self.view.backing, &mut self.inner) {
-            (Backing::File(_, count), Some(inner)) => {
-                count.add(
-                    ranges.iter().map(|range| range.end.saturating_sub(range.start) as usize).sum(),
-                );
-                inner.get_byte_ranges(ranges)
-            }
-            (Backing::Memory(bytes), _)
-                if ranges.iter().all(|range| range.end <= bytes.len() as u64) =>
-            {
-                let slice =
-                    |range: Range<u64>| bytes.slice(range.start as usize..range.end as usize);
-                ready(Ok(ranges.into_iter().map(slice).collect())).boxed()
-            }
-            _ => ready(Err(ParquetError::EOF("a read is outside the file".into()))).boxed(),
-        }
+        self.backing.read(ranges).map_err(|cause| ParquetError::External(cause.into())).boxed()
     }
 
     fn get_metadata<'a>(
         &'a mut self,
         _: Option<&'a ArrowReaderOptions>,
     ) -> BoxFuture<'a, ParquetResult<Arc<ParquetMetaData>>> {
-        ready(Ok(Arc::clone(&self.view.footer))).boxed()
+        ready(Ok(Arc::clone(&self.footer))).boxed()
     }
 }

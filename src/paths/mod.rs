@@ -7,6 +7,7 @@
 //! `names` plans it again with `"Price"`. `message` words any error that is left. `read_csv` is a
 //! path with options.
 
+mod caches;
 mod copy_format;
 mod declared;
 mod execute;
@@ -42,6 +43,7 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
+pub use self::caches::runtime_for_many_files;
 use self::copy_format::CopyFormat;
 use self::files::{PathOpener, no_file};
 use self::lookup::PathLookup;

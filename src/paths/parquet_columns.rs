@@ -1,13 +1,18 @@
 //! The columns of some Parquet files, in types that hold the values of them all.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
+use datafusion::arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
+use datafusion::common::config::ParquetOptions;
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use datafusion::datasource::file_format::parquet::ParquetFormat;
-use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
+use datafusion::datasource::physical_plan::parquet::{
+    transform_binary_to_string, transform_schema_to_view,
+};
 use datafusion::execution::SessionState;
+use datafusion::parquet::arrow::parquet_to_arrow_schema;
+use datafusion::parquet::basic::Type;
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use futures::{StreamExt, stream};
 
@@ -16,6 +21,7 @@ use super::listing::{ListedFile, Listing};
 use super::table::Contents;
 use super::watch::Watch;
 use crate::columns::widening::{common_fields, widen_keys};
+use crate::parquet::footer_reads::{Footer, read_footers};
 
 /// The option that sets the unit of INT96 times.
 pub const INT96_UNIT: &str = "format.coerce_int96";
@@ -29,9 +35,36 @@ pub struct ParquetColumns {
     pub options: HashMap<String, String>,
 }
 
-/// The Arrow schema alone does not tell INT96 from other nanoseconds.
-fn may_be_int96(field: &&Field) -> bool {
-    *field.data_type() == DataType::Timestamp(TimeUnit::Nanosecond, None)
+fn has_int96(footer: &ParquetMetaData) -> bool {
+    footer
+        .file_metadata()
+        .schema_descr()
+        .columns()
+        .iter()
+        .any(|leaf| leaf.physical_type() == Type::INT96)
+}
+
+/// The schema that DataFusion infers for a file with no INT96 times. It would read the page index too.
+fn schema_of(footer: &ParquetMetaData, settings: &ParquetOptions) -> Result<SchemaRef> {
+    let file = footer.file_metadata();
+    let mut schema = parquet_to_arrow_schema(file.schema_descr(), file.key_value_metadata())?;
+    if settings.skip_metadata {
+        let bare = |field: &FieldRef| Field::clone(field).with_metadata(HashMap::new());
+        schema = Schema::new(schema.fields().iter().map(bare).collect::<Vec<_>>());
+    }
+    // Merging compares each pair of columns, which matters only if two have one name.
+    let mut names = HashSet::new();
+    if !schema.fields().iter().all(|field| names.insert(field.name().clone())) {
+        schema = Schema::try_merge([schema])?;
+    }
+    if settings.binary_as_string {
+        schema = transform_binary_to_string(&schema);
+    }
+    Ok(Arc::new(if settings.schema_force_view_types {
+        transform_schema_to_view(&schema)
+    } else {
+        schema
+    }))
 }
 
 fn widened(all: &SchemaRef, own: &Schema, file: &ListedFile) -> Result<SchemaRef> {
@@ -76,27 +109,54 @@ impl ParquetColumns {
             own.crypto.file_decryption.is_none() && own.crypto.factory_id.is_none()
         });
         let has_unit = settings.is_some_and(|own| own.global.coerce_int96.is_some());
-        let (runtime, store) =
-            (state.runtime_env(), state.runtime_env().object_store(&listing.store)?);
-        let read = async |file: &ListedFile| -> Result<(SchemaRef, Option<Arc<ParquetMetaData>>)> {
-            let schema =
-                format.infer_schema(state, &store, std::slice::from_ref(&file.meta)).await?;
-            if !is_plain || !schema.flattened_fields().iter().any(may_be_int96) {
-                return Ok((schema, None));
-            }
-            let cache = Some(runtime.cache_manager.get_file_metadata_cache());
-            let footer =
-                DFParquetMetadata::new(&*store, &file.meta).with_file_metadata_cache(cache);
-            Ok((schema, Some(footer.fetch_metadata().await?)))
-        };
+        let store = state.runtime_env().object_store(&listing.store)?;
         let files: Vec<_> = listing.files.iter().filter(|file| file.meta.size > 0).collect();
-        let reads: Vec<_> = files.iter().map(|file| read(file)).collect();
+        let listed: Vec<_> = files.iter().map(|file| &file.meta).collect();
+        let footers = match is_plain {
+            true => read_footers(state, &listing.store, &listed).await?,
+            false => vec![None; files.len()],
+        };
+        // Most files are known to have the columns of an earlier one, with no need to parse them.
+        let mut frames = HashSet::new();
+        let (mut unknown, mut latest) = (vec![], None);
+        for (file, footer) in files.into_iter().zip(footers) {
+            if let Some(Footer::Skimmed(own)) = &footer {
+                if latest.as_ref().is_some_and(|latest| Arc::ptr_eq(latest, &own.frame))
+                    || frames.contains(&own.frame)
+                {
+                    latest = Some(Arc::clone(&own.frame));
+                    continue;
+                }
+                if own.parse().is_ok_and(|own| !has_int96(&own)) {
+                    frames.insert(Arc::clone(&own.frame));
+                }
+            }
+            unknown.push((file, footer));
+        }
+        let read = async |file: &ListedFile,
+                          footer: &Option<Footer>|
+               -> Result<(SchemaRef, Option<Arc<ParquetMetaData>>)> {
+            let footer = footer.as_ref().map(Footer::parse).transpose()?;
+            if let Some((footer, settings)) =
+                footer.as_ref().filter(|own| !has_int96(own)).zip(settings)
+            {
+                return Ok((schema_of(footer, &settings.global)?, None));
+            }
+            footer.clone().inspect(|own| {
+                Footer::Parsed(Arc::clone(own)).cache(state.runtime_env(), &file.meta)
+            });
+            Ok((
+                format.infer_schema(state, &store, std::slice::from_ref(&file.meta)).await?,
+                footer,
+            ))
+        };
+        let reads: Vec<_> = unknown.iter().map(|(file, footer)| read(file, footer)).collect();
         let at_once = state.config_options().execution.meta_fetch_concurrency.into();
         let mut reads = stream::iter(reads).buffered(at_once);
 
         let (mut all, mut last) = (Arc::new(Schema::empty()), None);
         let (mut times, mut is_widened) = (Int96Times::default(), false);
-        for file in files {
+        for (file, _) in &unknown {
             let Some(read) = reads.next().await else { break };
             let name_it = |cause: DataFusionError| {
                 cause.context(format!("cannot read the file {}", file.name))

@@ -73,7 +73,7 @@ impl Options {
                 None => Arc::new(pool),
             }
         }
-        let mut runtime = RuntimeEnvBuilder::new();
+        let mut runtime = crate::paths::runtime_for_many_files();
         if let Some(bytes) = self.memory_limit {
             runtime = runtime.with_memory_pool(match self.mem_pool_type {
                 PoolType::Greedy => {

@@ -14,9 +14,9 @@ use datafusion::execution::object_store::ObjectStoreUrl;
 use futures::StreamExt;
 
 use super::file_set::listing_of;
-use super::parquet::Parquet;
+use super::parquet::{Parquet, skippable_listing};
 use super::read_task::TableReader;
-use super::{Batches, Block, Format, Part, RowExpr, Slice, Table};
+use super::{Access, Batches, Block, Format, Part, RowExpr, Slice, Table};
 use crate::parquet::files::{Files, with_files};
 use crate::parquet::footers::parquet_source;
 use crate::parquet::prune::rules_out_partition;
@@ -35,17 +35,23 @@ pub(super) async fn open(
         return Ok(None);
     }
     files.sort_by(|a, b| a.object_meta.location.cmp(&b.object_meta.location));
+    let access = match listing_of(provider) {
+        Some(_) if config.object_store_url == ObjectStoreUrl::local_filesystem() => Access::Local,
+        Some(_) => Access::Store,
+        None => Access::Reader,
+    };
+    // A format of the user's own may read Parquet in its own way.
+    let is_custom = parquet_source(config).is_some() && skippable_listing(provider).is_none();
+    let access = if is_custom { Access::Reader } else { access };
     let scan = |files| DataSourceExec::from_data_source(with_files(config, files).build());
     let table = if parquet_source(config).is_some() {
-        let (format, blocks) = Parquet::read_footers(state, config, &files).await?;
+        let (format, blocks) = Parquet::read_footers(state, config, access, &files).await?;
         Table::new(format, scan(files), blocks)
     } else {
         let blocks = (0..files.len()).map(Block::unmeasured).collect();
         Table::new(WholeFiles, scan(files), blocks)
     };
-    let is_local = listing_of(provider).is_some()
-        && config.object_store_url == ObjectStoreUrl::local_filesystem();
-    Ok(Some(Table { is_local, ..table }))
+    Ok(Some(Table { access, ..table }))
 }
 
 impl Table {
@@ -93,6 +99,6 @@ impl Part for WholeFile {
         let Self(files, file) = self;
         let scan = with_files(&files.blank, vec![file.clone()])
             .with_projection_indices(Some(columns.into()))?;
-        Ok(scan.build().open(0, Arc::clone(&files.context))?.boxed())
+        Ok(scan.build().open(0, Arc::clone(&files.shared.context))?.boxed())
     }
 }

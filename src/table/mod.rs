@@ -38,6 +38,8 @@ pub(crate) mod rows;
 
 pub use crate::parquet::cost::{Cost, ROWS_PER_PICK};
 pub use crate::parquet::file::{Batches, Listed};
+pub use crate::parquet::files::Access;
+use crate::parquet::files::with_files;
 use read_task::TableReader;
 
 /// A physical expression over a table's columns.
@@ -209,8 +211,7 @@ pub struct Table {
     pub scan: Arc<dyn ExecutionPlan>,
     /// In order of their row numbers.
     pub blocks: Vec<Block>,
-    /// Whether the files are on a disk, with no reader of the provider's own in between.
-    pub is_local: bool,
+    pub access: Access,
     /// Rows that fail this filter need not be read.
     pub pruning: Option<RowExpr>,
     /// The columns by whose statistics blocks were left out. Their values are checked as they are read.
@@ -250,11 +251,20 @@ impl Table {
         blocks: Vec<Block>,
     ) -> Self {
         let format = Arc::new(format);
-        Self { format, scan, blocks, is_local: true, pruning: None, bounded: vec![] }
+        Self { format, scan, blocks, access: Access::Local, pruning: None, bounded: vec![] }
     }
 
     pub fn files(&self) -> Option<&FileScanConfig> {
         data_source(&self.scan)
+    }
+
+    /// Its scan of files, less the files.
+    fn blank_scan(&self) -> Option<FileScanConfig> {
+        self.files().map(|config| with_files(config, vec![]).build())
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.access == Access::Local
     }
 
     /// The blocks of each part.

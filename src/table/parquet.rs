@@ -12,18 +12,25 @@ use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::{ListingOptions, PartitionedFile};
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::execution::SessionState;
-use datafusion::parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
+use datafusion::parquet::file::metadata::{PageIndexPolicy, ParquetMetaData};
 use futures::{StreamExt, TryStreamExt};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
 
 use super::file_set::listing_of;
 use super::read_task::TableReader;
-use super::{Batches, Block, Cost, Format, Listed, Part, RowExpr, Slice, Table, TimeRange};
+use super::{Access, Batches, Block, Cost, Format, Listed, Part, RowExpr, Slice, Table, TimeRange};
 use crate::parquet::file::OpenFile;
+use crate::parquet::footer_reads::{Footer, read_footers};
 use crate::parquet::footers;
 use crate::parquet::prune::Pruner;
 
 /// The cost of a read is judged from about this many blocks.
 const BLOCKS_FOR_COSTS: usize = 16;
+/// The number of a column's values is guessed from about this many.
+const BLOCKS_FOR_GUESSES: usize = 500;
+/// A parsed footer takes several times the memory of a skimmed one.
+const MOST_KEPT_PARSED: usize = 1024;
 
 /// The options of a table of listed files whose format can skip rows. It reads nothing to tell.
 pub fn skippable_listing(provider: &dyn TableProvider) -> Option<&ListingOptions> {
@@ -31,33 +38,69 @@ pub fn skippable_listing(provider: &dyn TableProvider) -> Option<&ListingOptions
     options.format.downcast_ref::<ParquetFormat>().map(|_| options)
 }
 
-/// The Parquet format, with a footer for each file. A cluster's executors get none, and need none.
+/// The Parquet format, with a footer for each file. A cluster's executors get none, and read their own.
 #[derive(Debug, Default)]
-pub struct Parquet(Vec<Arc<ParquetMetaData>>);
+pub struct Parquet {
+    footers: Vec<Footer>,
+    /// Some of the skimmed ones, parsed.
+    parsed: Mutex<HashMap<usize, Arc<ParquetMetaData>>>,
+}
 
 impl Parquet {
     pub(super) async fn read_footers(
         state: &SessionState,
         config: &FileScanConfig,
+        access: Access,
         files: &[PartitionedFile],
     ) -> Result<(Self, Vec<Block>)> {
         let runtime = state.runtime_env();
-        let reads: Vec<_> =
-            files.iter().map(|file| footers::read_footer(config, runtime, file, false)).collect();
-        let footers: Vec<_> = futures::stream::iter(reads)
-            .buffered(state.config_options().execution.meta_fetch_concurrency.into())
-            .try_collect()
-            .await
-            .inspect_err(|_| footers::forget_listings(runtime))?;
+        let read = async {
+            let listed: Vec<_> = files.iter().map(|file| &file.object_meta).collect();
+            let known = match access {
+                Access::Reader => vec![None; files.len()],
+                _ => read_footers(state, &config.object_store_url, &listed).await?,
+            };
+            let unknown = files.iter().zip(&known).filter(|(_, footer)| footer.is_none());
+            let reads: Vec<_> = unknown
+                .map(|(file, _)| footers::read_footer(config, runtime, file, PageIndexPolicy::Skip))
+                .collect();
+            let at_once = state.config_options().execution.meta_fetch_concurrency.into();
+            let others: Vec<_> =
+                futures::stream::iter(reads).buffered(at_once).try_collect().await?;
+            let mut others = others.into_iter().map(Footer::Parsed);
+            Result::<Vec<_>>::Ok(
+                known.into_iter().filter_map(|own| own.or_else(|| others.next())).collect(),
+            )
+        };
+        let footers = read.await.inspect_err(|_| footers::forget_listings(runtime))?;
         let blocks = Block::in_sequence(footers.iter().enumerate().flat_map(|(part, footer)| {
-            let groups = footer.row_groups().iter().enumerate();
-            groups.map(move |(index, group)| (part, index, group.num_rows().max(0) as u64))
+            footer.lengths().into_iter().enumerate().map(move |(index, rows)| (part, index, rows))
         }));
-        Ok((Self(footers), blocks))
+        Ok((Self { footers, parsed: Mutex::default() }, blocks))
     }
 
-    fn row_group(&self, block: &Block) -> Option<&RowGroupMetaData> {
-        self.0.get(block.part)?.row_groups().get(block.index)
+    /// `None` if it is unknown, or damaged. Opening its file then says which.
+    fn footer(&self, part: usize) -> Option<Arc<ParquetMetaData>> {
+        let footer = self.footers.get(part)?;
+        if let Some(known) = self.parsed.lock().get(&part) {
+            return Some(Arc::clone(known));
+        }
+        let is_as_skimmed =
+            |own: &Arc<_>| Footer::Parsed(Arc::clone(own)).lengths() == footer.lengths();
+        let (footer, mut parsed) = (footer.parse().ok().filter(is_as_skimmed)?, self.parsed.lock());
+        if parsed.len() == MOST_KEPT_PARSED {
+            parsed.clear();
+        }
+        parsed.insert(part, Arc::clone(&footer));
+        Some(footer)
+    }
+
+    /// The footers of these blocks, each with its block's index.
+    fn row_groups<'a>(
+        &self,
+        blocks: impl Iterator<Item = &'a Block>,
+    ) -> Vec<(Arc<ParquetMetaData>, usize)> {
+        blocks.filter_map(|block| Some((self.footer(block.part)?, block.index))).collect()
     }
 }
 
@@ -69,9 +112,15 @@ fn row_groups(blocks: &[Block]) -> Vec<usize> {
 impl Format for Parquet {
     async fn open(&self, reader: &TableReader, part: usize) -> Result<Arc<dyn Part>> {
         let ((files, file), table) = (reader.file(part)?, &reader.table);
+        let footer = match self.footer(part) {
+            Some(known) => known,
+            None => {
+                let runtime = files.shared.context.runtime_env();
+                footers::read_footer(&files.blank, &runtime, file, PageIndexPolicy::Skip).await?
+            }
+        };
         let (files, filter) = (Arc::clone(files), reader.pruning.as_ref());
-        let file =
-            OpenFile::open(files, file.clone(), filter, &table.bounded, reader.skips).await?;
+        let file = OpenFile::open(files, file.clone(), footer, filter, &table.bounded).await?;
         let from_part = &table.blocks[table.blocks.partition_point(|block| block.part < part)..];
         let is_as_planned = from_part.iter().take_while(|block| block.part == part).all(|block| {
             let group = file.footer.row_groups().get(block.index);
@@ -80,7 +129,7 @@ impl Format for Parquet {
         if !is_as_planned {
             return exec_err!("its row groups are not those that the query was planned with");
         }
-        Ok(Arc::new(Arc::new(file)))
+        Ok(Arc::new(file))
     }
 
     fn can_skip(&self) -> bool {
@@ -91,31 +140,31 @@ impl Format for Parquet {
         let schema = table.scan.schema();
         let names: Vec<_> = columns.iter().map(|index| &schema.field(*index).name()[..]).collect();
         let some = table.blocks.iter().step_by(table.blocks.len() / BLOCKS_FOR_COSTS + 1);
-        let groups = some.filter_map(|block| Some((&**self.0.get(block.part)?, block.index)));
-        Cost::of(groups, &names, table.is_local)
+        let groups = self.row_groups(some);
+        Cost::of(groups.iter().map(|(footer, index)| (&**footer, *index)), &names, table.is_local())
     }
 
     fn may_pass(&self, table: &Table, blocks: &[Block], filter: &RowExpr) -> Vec<Block> {
         let part = blocks[0].part;
         let pruner =
-            || Pruner::new(filter, table.files()?, table.file(part)?, self.0.get(part)?).ok();
+            || Pruner::new(filter, table.files()?, table.file(part)?, &self.footer(part)?).ok();
         let Some(pruner) = pruner() else { return blocks.into() };
         let left = pruner.row_groups(&row_groups(blocks));
         blocks.iter().copied().filter(|block| left.binary_search(&block.index).is_ok()).collect()
     }
 
     fn proves_no_nulls(&self, block: &Block, column: &str) -> bool {
-        let footer = self.0.get(block.part);
-        footer.is_some_and(|footer| footers::proves_no_nulls(footer, block.index, column))
+        self.footer(block.part)
+            .is_some_and(|footer| footers::proves_no_nulls(&footer, block.index, column))
     }
 
     fn number_ranges(&self, part: usize, column: &str) -> Option<[ArrayRef; 2]> {
-        footers::number_ranges(self.0.get(part)?, column)
+        footers::number_ranges(&*self.footer(part)?, column)
     }
 
     fn time_ranges(&self, blocks: &[Block], column: &str, of: &DataType) -> Vec<Option<TimeRange>> {
-        let footer = self.0.get(blocks[0].part);
-        let footer = footer.filter(|footer| footers::states_times_of(footer, column, of));
+        let footer = self.footer(blocks[0].part);
+        let footer = footer.as_ref().filter(|footer| footers::states_times_of(footer, column, of));
         let range = |block: &Block| {
             let (oldest, latest) = footers::time_range(footer?.row_group(block.index), column)?;
             Some(TimeRange { oldest, latest, is_exact: footers::states_exact_ends(footer?) })
@@ -124,23 +173,29 @@ impl Format for Parquet {
     }
 
     fn guess_distinct(&self, blocks: &[Block], column: &str) -> Option<f64> {
-        footers::guess_distinct(blocks.iter().filter_map(|block| self.row_group(block)), column)
+        let groups = self.row_groups(blocks.iter().step_by(blocks.len() / BLOCKS_FOR_GUESSES + 1));
+        footers::guess_distinct(
+            groups.iter().filter_map(|(footer, index)| footer.row_groups().get(*index)),
+            column,
+        )
     }
 
     fn may_have_dictionary(&self, block: &Block, column: &str) -> bool {
-        self.row_group(block).is_some_and(|group| footers::may_be_all_dictionary(group, column))
+        let footer = self.footer(block.part);
+        let group = footer.as_ref().and_then(|footer| footer.row_groups().get(block.index));
+        group.is_some_and(|group| footers::may_be_all_dictionary(group, column))
     }
 }
 
 #[async_trait]
-impl Part for Arc<OpenFile> {
+impl Part for OpenFile {
     fn read_slices(&self, columns: &[usize], slices: &[Slice]) -> Result<Batches> {
         let rows = |Slice { block, numbers }: &Slice| {
             numbers.start - block.first_row..numbers.end - block.first_row
         };
         let groups = slices.chunk_by(|a, b| a.block == b.block);
         let selected = groups.map(|own| (own[0].block.index, own.iter().map(rows).collect()));
-        self.scan(columns, &selected.collect::<Vec<_>>())
+        Ok(self.scan(columns, &selected.collect::<Vec<_>>()))
     }
 
     async fn read_rows(&self, columns: &[usize], rows: Vec<Listed>) -> Result<Vec<RecordBatch>> {
@@ -148,7 +203,7 @@ impl Part for Arc<OpenFile> {
         let may_overflow = count > i8::MAX as usize && self.has_narrow_keys();
         let mut batches = vec![];
         for groups in rows.chunks(if may_overflow { 1 } else { rows.len() }) {
-            batches.push(self.pick(columns, groups.into()).await?);
+            batches.push(self.pick(columns, groups).await?);
         }
         Ok(batches)
     }

@@ -5,11 +5,8 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::UInt64Array;
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 use datafusion::datasource::listing::PartitionedFile;
-use datafusion::execution::TaskContext;
-use datafusion::physical_plan::metrics::Count;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -19,7 +16,7 @@ use super::rows::{NumberedRows, RowStream, batch_of, numbering};
 use super::{Batches, Block, Columns, Part, ROWS_PER_PICK, RowExpr, Slice, Table};
 use crate::parquet::file::runs_of;
 use crate::parquet::files::Files;
-pub use crate::parquet::files::Workers;
+pub use crate::parquet::files::{ReadContext, WholeReads, Workers, spawned};
 
 /// Skipping between rows costs more than decoding them all, unless the runs skipped are this long.
 const ROWS_PER_RUN_FOR_SKIPPING: u64 = 48;
@@ -29,8 +26,9 @@ const MAX_LOCAL_TASK_BYTES: f64 = 256e6;
 const MAX_REMOTE_TASK_BYTES: f64 = 32e6;
 /// Enough that the cores finish at about the same time.
 const TASKS_PER_SHARD: u64 = 8;
-/// How many tasks are begun at once for each core, to hide a store's latency.
-const AHEAD: usize = 4;
+/// How many tasks are begun at once for each core, to hide the latency of a disk or of a store.
+const LOCAL_AHEAD: usize = 4;
+const REMOTE_AHEAD: usize = 8;
 
 /// Groups blocks into tasks, in the same way in every process.
 pub fn group_blocks<'a>(
@@ -53,48 +51,22 @@ pub fn group_blocks<'a>(
     })
 }
 
-/// Runs `task` on any core, from when this is first polled.
-pub async fn spawned<T: Send + 'static>(
-    task: impl Future<Output = Result<T>> + Send + 'static,
-) -> Result<T> {
-    let joined = SpawnedTask::spawn(task).join_unwind().await;
-    joined.map_err(|cause| DataFusionError::ExecutionJoin(cause.into()))?
-}
-
-/// What a reader shares with the plan that it reads for.
-#[derive(Clone)]
-pub struct ReadContext {
-    pub context: Arc<TaskContext>,
-    pub workers: Arc<Workers>,
-    pub bytes_read: Count,
-    /// The rows that have been read or passed over.
-    pub rows_covered: Count,
-}
-
 /// One pass over a table, which hands out [`ReadTask`]s.
 pub struct TableReader {
     pub table: Arc<Table>,
     pub(super) shared: ReadContext,
     pub(super) pruning: Option<RowExpr>,
-    /// Whether it may read less than whole blocks, and so needs their indexes.
-    pub(super) skips: bool,
     files: Option<Arc<Files>>,
     opened: Mutex<BTreeSet<usize>>,
 }
 
 impl TableReader {
     /// `pruning` stands in for the table's own.
-    pub fn new(
-        table: Arc<Table>,
-        shared: ReadContext,
-        pruning: Option<RowExpr>,
-        skips: bool,
-    ) -> Arc<Self> {
-        let ReadContext { context, workers, bytes_read, .. } = shared.clone();
-        let files = table.files().map(|config| {
-            Arc::new(Files::new(config, context, table.is_local, bytes_read, workers))
-        });
-        Arc::new(Self { table, shared, pruning, skips, files, opened: Mutex::default() })
+    pub fn new(table: Arc<Table>, shared: ReadContext, pruning: Option<RowExpr>) -> Arc<Self> {
+        let files = table
+            .blank_scan()
+            .map(|blank| Arc::new(Files::new(blank, table.access, shared.clone())));
+        Arc::new(Self { table, shared, pruning, files, opened: Mutex::default() })
     }
 
     pub(super) fn file(&self, part: usize) -> Result<(&Arc<Files>, &PartitionedFile)> {
@@ -109,7 +81,7 @@ impl TableReader {
         shards: usize,
     ) -> Vec<ReadTask> {
         let mut tasks: Vec<ReadTask> = vec![];
-        for blocks in group_blocks(blocks, self.table.is_local, columns, shards) {
+        for blocks in group_blocks(blocks, self.table.is_local(), columns, shards) {
             let of_same_part = tasks.last().filter(|last| last.blocks[0].part == blocks[0].part);
             let part = of_same_part.map(|last| Arc::clone(&last.part)).unwrap_or_default();
             tasks.push(ReadTask { reader: Arc::clone(self), blocks: blocks.into(), part });
@@ -132,7 +104,7 @@ impl TableReader {
         job: impl Fn(T) -> F,
     ) -> Result<Vec<R>> {
         let cores = self.shared.context.session_config().target_partitions().max(1);
-        let ahead = cores * if self.table.is_local { 2 } else { AHEAD };
+        let ahead = cores * if self.table.is_local() { 2 } else { REMOTE_AHEAD };
         let numbered = |(index, item)| spawned(job(item).map_ok(move |done| (index, done)));
         let jobs: Vec<_> = items.into_iter().enumerate().map(numbered).collect();
         let mut results: Vec<_> = stream::iter(jobs).buffer_unordered(ahead).try_collect().await?;
@@ -148,7 +120,8 @@ impl TableReader {
         looks_ahead: bool,
     ) -> RowStream {
         let rows = if looks_ahead {
-            let begun = reads.map(|rows| spawned(rows.into_future().map(Ok))).buffered(AHEAD);
+            let ahead = if self.table.is_local() { LOCAL_AHEAD } else { REMOTE_AHEAD };
+            let begun = reads.map(|rows| spawned(rows.into_future().map(Ok))).buffered(ahead);
             begun.map_ok(|(first, rest)| stream::iter(first).chain(rest)).try_flatten().boxed()
         } else {
             reads.flatten().boxed()
@@ -209,13 +182,17 @@ impl ReadTask {
     /// Every row of these ascending slices, which must be whole blocks unless the format can skip.
     pub fn read_slices(&self, columns: &Columns, slices: Vec<Slice>) -> RowStream {
         let covered = self.reader.shared.rows_covered.clone();
-        self.scan(columns, slices).inspect_ok(move |rows| covered.add(rows.len())).boxed()
+        self.scan(columns, slices, "every row is needed")
+            .inspect_ok(move |rows| covered.add(rows.len()))
+            .boxed()
     }
 
-    fn scan(&self, columns: &Columns, slices: Vec<Slice>) -> RowStream {
+    /// `reason` says why these `columns` are not read sparsely.
+    fn scan(&self, columns: &Columns, slices: Vec<Slice>, reason: &'static str) -> RowStream {
         if slices.is_empty() {
             return stream::empty().boxed();
         }
+        self.reader.shared.whole_reads.note(&columns.indices, reason);
         let (this, columns) = (self.clone(), columns.indices.clone());
         self.checked(async move {
             let mut number = numbering(slices.iter().map(|slice| slice.numbers.clone()).collect());
@@ -247,7 +224,8 @@ impl ReadTask {
         let is_sparse = numbers.len() as u64 * ROWS_PER_PICK <= lengths.clone().sum()
             && lengths.max() <= Some(u32::MAX.into());
         if numbers.is_empty() || !is_sparse || columns.indices.is_empty() {
-            return self.scan(columns, by_block.into_iter().flat_map(covering).collect());
+            let slices = by_block.into_iter().flat_map(covering).collect();
+            return self.scan(columns, slices, "over one row in 32 is drawn");
         }
         let within_block = |(block, numbers): (Block, &[u64])| {
             (block.index, numbers.iter().map(|number| (number - block.first_row) as u32).collect())

@@ -13,7 +13,7 @@ use datafusion::parquet::file::metadata::{
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 use datafusion::parquet::file::statistics::Statistics;
 
-use crate::parquet_reads::stored;
+use crate::store::stored;
 use crate::support::int64;
 use crate::support::sql::{assert_fails, query, session, text, try_query};
 

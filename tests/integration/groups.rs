@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::prelude::SessionContext;
 
-use crate::parquet_reads::stored;
 use crate::searches::{plain_file, sorted, table};
+use crate::store::stored;
 use crate::support::sql::{Layout, assert_fails, query, text, try_query};
 
 const TWO_STAGES: &str = "deciding columns, then the winners' Parquet pages";

@@ -22,6 +22,7 @@ mod hashes;
 #[cfg(feature = "flight")]
 mod links;
 mod live;
+mod many_files;
 mod memory;
 mod network;
 mod or_count;
@@ -40,8 +41,10 @@ mod service;
 mod sessions;
 #[cfg(feature = "cli")]
 mod shell;
+mod sparse_reads;
 mod sql_logic;
 mod states;
+mod store;
 mod stream_snapshots;
 mod streams;
 mod support;

@@ -1,94 +1,18 @@
 //! How many bytes a sample reads, and what happens when a file is not what it was.
 
-use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
-use datafusion::execution::object_store::ObjectStoreUrl;
-use datafusion::object_store::memory::InMemory;
-use datafusion::object_store::path::Path;
-use datafusion::object_store::*;
+use datafusion::object_store::ObjectStoreExt;
 use datafusion::physical_plan::collect;
-use datafusion::prelude::SessionContext;
-use futures::stream::BoxStream;
 
 use crate::rows::{parquet_bytes, table_rows};
+use crate::store::stored;
 use crate::support::sql::{assert_fails, query, session, text, try_query};
-
-#[derive(Debug, Default)]
-pub struct Counting {
-    inner: InMemory,
-    pub bytes: AtomicU64,
-}
-
-impl std::fmt::Display for Counting {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "a store that counts bytes")
-    }
-}
-
-#[async_trait::async_trait]
-impl ObjectStore for Counting {
-    async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
-        let is_head = options.head;
-        let result = self.inner.get_opts(path, options).await?;
-        self.bytes
-            .fetch_add(if is_head { 0 } else { result.range.end - result.range.start }, Relaxed);
-        Ok(result)
-    }
-    async fn get_ranges(&self, path: &Path, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        self.bytes.fetch_add(ranges.iter().map(|range| range.end - range.start).sum(), Relaxed);
-        self.inner.get_ranges(path, ranges).await
-    }
-    async fn put_opts(
-        &self,
-        path: &Path,
-        payload: PutPayload,
-        options: PutOptions,
-    ) -> Result<PutResult> {
-        self.inner.put_opts(path, payload, options).await
-    }
-    async fn put_multipart_opts(
-        &self,
-        path: &Path,
-        options: PutMultipartOptions,
-    ) -> Result<Box<dyn MultipartUpload>> {
-        self.inner.put_multipart_opts(path, options).await
-    }
-    fn delete_stream(
-        &self,
-        paths: BoxStream<'static, Result<Path>>,
-    ) -> BoxStream<'static, Result<Path>> {
-        self.inner.delete_stream(paths)
-    }
-    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.inner.list(prefix)
-    }
-    async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
-        self.inner.list_with_delimiter(prefix).await
-    }
-    async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
-        self.inner.copy_opts(from, to, options).await
-    }
-}
-
-pub async fn stored(file: Vec<u8>) -> (SessionContext, Arc<Counting>) {
-    let (ctx, store) = (session(), Arc::new(Counting::default()));
-    store.put(&"rows.parquet".into(), file.into()).await.unwrap();
-    ctx.register_object_store(
-        ObjectStoreUrl::parse("memory://test").unwrap().as_ref(),
-        store.clone(),
-    );
-    query(&ctx, "CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'memory://test/rows.parquet'")
-        .await;
-    (ctx, store)
-}
 
 #[tokio::test]
 async fn samples_read_a_small_share_of_the_file() {
     let rows = table_rows(0..60_000).await;
-    // Each query, and the most that it may read, with a page index and without, over what it reads with the paths off.
+    // Each query, and the most that it may read, with a page index and without, over what it reads with the pushdown off.
     let cases = [
         ("SELECT * FROM t TABLESAMPLE (3 ROWS)", [0.01, 0.11]),
         ("SELECT * FROM t TABLESAMPLE BERNOULLI (0.005) REPEATABLE (1)", [0.03, 0.3]),

@@ -11,7 +11,7 @@ use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties}
 use datafusion::physical_plan::collect;
 use datafusion::prelude::SessionContext;
 
-use crate::parquet_reads::stored;
+use crate::store::stored;
 use crate::support::fit::{assert_fits, draws};
 use crate::support::sql::{Layout, assert_fails, integers, lists, query, session, text, try_query};
 
