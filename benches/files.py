@@ -2,7 +2,7 @@
 """Times everyday samples of Parquet as people save it, and the cases where skipping is hard.
 
     pip install duckdb chdb numpy polars pyarrow tpchgen-cli
-    benches/files.py path/to/dfsample [everyday | hard | NAME ...]
+    benches/files.py path/to/dfsample [everyday | remote | many | hard | NAME ...]
 
 An everyday sample is the first query of a new session, for each engine, on the file itself. So listing
 and footers are timed, and starting the process is not.
@@ -24,7 +24,19 @@ import chdb.session
 import duckdb
 import numpy
 import pyarrow.parquet
-from peers import PUSHDOWN_OFF, PUSHDOWN_ON, Job, Shell, lineitem, naming, pick, race, table, times_in
+from growth import time_and_memory
+from peers import (
+    PUSHDOWN_OFF,
+    PUSHDOWN_ON,
+    Job,
+    Shell,
+    lineitem,
+    naming,
+    pick,
+    race,
+    table,
+    times_in,
+)
 from slow_server import serving
 from tables import saved
 
@@ -33,7 +45,9 @@ SHAPES = ("documents", "chats", "vectors", "events", "wide", "gzip", "version_2"
 MANY_FILES = ("small_files", "tenfold")
 # A cold file is dropped from the page cache before each run, and a remote one is served slowly.
 FAR = ("cold pyarrow", "remote arrow-rs", "remote pyarrow", "remote documents")
-MOST_OVER_PUSHDOWN_OFF = 1.15
+LATENCIES = (0.02, 0.1)
+SECTIONS = ("everyday", "remote", "many", "hard")
+MOST_OVER_ONE_PASS = 1.15
 # A run that takes this many seconds is not repeated.
 LONG_RUN = 2.0
 
@@ -202,6 +216,36 @@ def everyday(names: list[str], binary: Path, source: Path, runs: int) -> None:
     table("job, file, seconds, fastest peer, speed-up", rows)
 
 
+def remote(binary: Path, source: Path) -> bool:
+    """What a sample asks of a store, and whether it beats one pass at a long latency too."""
+    rows, is_faster = [], True
+    for name in (name.removeprefix("remote ") for name in FAR if name.startswith("remote ")):
+        path = saved(name, source)
+        cache(path, is_cold=False)
+        for latency in LATENCIES:
+            with serving(path, latency) as server:
+                sql = naming(f"'{server.url}'", some_rows(100).sql)
+                seconds = times_in([str(binary), "--maxrows", "0", "-c", sql])[0]
+                requests, share = len(server.answers), sum(server.answers) / path.stat().st_size
+                one_pass = times_in([str(binary), "--maxrows", "0", "-c", PUSHDOWN_OFF, sql])[1]
+            cells = [f"{seconds:.2f}", f"{requests:,}", f"{share:.0%}", f"{one_pass:.1f}"]
+            rows.append([name, f"{1000 * latency:.0f}", *cells])
+            is_faster &= seconds <= one_pass
+    table("file, ms for a request, seconds, requests, bytes, one pass", rows)
+    return is_faster
+
+
+def many(binary: Path, source: Path, runs: int) -> None:
+    rows = []
+    for name in ("small_files", "more_small_files"):
+        path = saved(name, source)
+        cache(path, is_cold=False)
+        sql = naming(f"'{path}/*.parquet'", some_rows(100).sql)
+        seconds, megabytes = min(time_and_memory(binary, path, (), sql) for _ in range(runs))
+        rows.append([f"{len(list(path.iterdir())):,}", f"{seconds:.3f}", f"{megabytes:.0f}"])
+    table("files, seconds, peak MB", rows)
+
+
 def hard(binary: Path, source: Path, runs: int) -> bool:
     rows, worst = [], 0.0
     for name, query in HARD:
@@ -209,23 +253,27 @@ def hard(binary: Path, source: Path, runs: int) -> bool:
         _, on, _, off = shell.seconds([PUSHDOWN_ON, sql, PUSHDOWN_OFF, sql])
         rows.append([f"`{query}`", name, f"{on:.2f}", f"{on / off:.2f}"])
         worst = max(worst, on / off)
-    table("sample, file, seconds, over pushdown off", rows)
-    return worst <= MOST_OVER_PUSHDOWN_OFF
+    table("sample, file, seconds, over one pass", rows)
+    return worst <= MOST_OVER_ONE_PASS
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description="Times samples of Parquet files.")
     parser.add_argument("binary", type=Path, help="a release build of dfsample")
-    parser.add_argument("names", nargs="*", default=["everyday", "hard"])
+    parser.add_argument("names", nargs="*", default=SECTIONS)
     parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir(), "tpch"))
     parser.add_argument("--runs", type=int, default=4)
     options = parser.parse_args()
-    if unknown := set(options.names) - {"everyday", "hard", *EVERYDAY}:
+    if unknown := set(options.names) - {*SECTIONS, *EVERYDAY}:
         parser.error(f"unknown names: {', '.join(sorted(unknown))}")
     source = lineitem(options.folder, 5)
     names = [name for name in EVERYDAY if {name, "everyday"} & set(options.names)]
     everyday(names, options.binary, source, options.runs)
-    return int("hard" in options.names and not hard(options.binary, source, options.runs))
+    is_met = "remote" not in options.names or remote(options.binary, source)
+    if "many" in options.names:
+        many(options.binary, source, options.runs)
+    is_met &= "hard" not in options.names or hard(options.binary, source, options.runs)
+    return int(not is_met)
 
 
 if __name__ == "__main__":

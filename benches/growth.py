@@ -74,7 +74,9 @@ JOBS = {
 }
 
 
-def run(binary: Path, folder: Path, flags: tuple[str, ...], sql: str) -> tuple[float, float]:
+def time_and_memory(
+    binary: Path, folder: Path, flags: tuple[str, ...], sql: str
+) -> tuple[float, float]:
     """The statement's seconds, and the process's peak megabytes."""
     command = [str(binary), "-p", str(folder), *flags, "-c", sql]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as shell:
@@ -87,7 +89,7 @@ def run(binary: Path, folder: Path, flags: tuple[str, ...], sql: str) -> tuple[f
 
 
 def write_files(binary: Path, folder: Path, count: int) -> None:
-    run(binary, folder, (), "COPY (SELECT * FROM range(10)) TO 'one.parquet'")
+    time_and_memory(binary, folder, (), "COPY (SELECT * FROM range(10)) TO 'one.parquet'")
     (folder / f"files{count}").mkdir()
     for number in range(count):
         shutil.copyfile(folder / "one.parquet", folder / f"files{count}" / f"{number}.parquet")
@@ -107,7 +109,7 @@ def main() -> int:
                 if name == "files":
                     write_files(options.binary, Path(folder), size)
                 arguments = (options.binary, Path(folder), job.flags, job.sql(size))
-                figures.append(min(run(*arguments) for _ in range(2)))
+                figures.append(min(time_and_memory(*arguments) for _ in range(2)))
         (time, memory), (more_time, more_memory) = figures
         cells = f"{time:.3f} | {more_time:.3f} | {memory:.0f} | {more_memory:.0f}"
         print(f"| {name} | {job.size:,} | {cells} |", flush=True)

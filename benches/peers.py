@@ -211,7 +211,10 @@ def compare(names: list[str], shell: Shell) -> None:
         if job.scan:
             scanning.append([name, f"{off:.3f}", f"{off / scan:.2f}", versus, f"{peer / off:.1f}"])
         if job.can_skip:
-            read = [f"{shell.megabytes(setting, job.sql):.0f}" for setting in (PUSHDOWN_ON, PUSHDOWN_OFF)]
+            read = [
+                f"{shell.megabytes(setting, job.sql):.0f}"
+                for setting in (PUSHDOWN_ON, PUSHDOWN_OFF)
+            ]
             times = [f"{on:.3f}", f"{off:.3f}"]
             skipping.append([name, *times, " of ".join(read), versus, f"{peer / on:.1f}"])
     table("job, seconds, over the scan, fastest peer, speed-up", scanning)

@@ -14,9 +14,9 @@ BYTES_A_SECOND = 100e6
 class Server(ThreadingHTTPServer):
     request_queue_size = 512
 
-    def __init__(self, file: Path) -> None:
+    def __init__(self, file: Path, latency: float) -> None:
         super().__init__(("127.0.0.1", 0), Handler)
-        self.file = file
+        self.file, self.latency = file, latency
         self.url = f"http://127.0.0.1:{self.server_port}/{file.name}"
         self.answers: list[int] = []
         self.link, self.busy_until = threading.Lock(), 0.0
@@ -25,7 +25,7 @@ class Server(ThreadingHTTPServer):
         """Answers share one link, in the order of their requests."""
         with self.link:
             self.answers.append(length)
-            start = max(self.busy_until, time.monotonic() + LATENCY)
+            start = max(self.busy_until, time.monotonic() + self.latency)
             end = self.busy_until = start + length / BYTES_A_SECOND
         time.sleep(max(0, end - time.monotonic()))
 
@@ -62,8 +62,8 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serving(file: Path) -> Iterator[Server]:
-    with Server(file) as server:
+def serving(file: Path, latency: float = LATENCY) -> Iterator[Server]:
+    with Server(file, latency) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
         server.shutdown()

@@ -93,6 +93,14 @@ def small_files(source: Path, target: Path) -> None:
         pyarrow.parquet.write_table(rows.slice(start, 2000), target / f"{number:04}.parquet")
 
 
+def more_small_files(source: Path, target: Path) -> None:
+    """Ten links to each of the small files."""
+    target.mkdir()
+    for file in saved("small_files", source).iterdir():
+        for number in range(10):
+            os.link(file, target / f"{number}{file.name}")
+
+
 def tenfold(source: Path, target: Path) -> None:
     """Links to one file, so that all of it fits in the page cache."""
     target.mkdir()
@@ -130,10 +138,11 @@ WRITERS: dict[str, Callable[[Path, Path], object]] = {
     "wide": wide,
     "version_2": version_2,
     "small_files": small_files,
+    "more_small_files": more_small_files,
     "tenfold": tenfold,
     "weights": weights,
 }
-FOLDERS = ("Hive", "small_files", "tenfold")
+FOLDERS = ("Hive", "small_files", "more_small_files", "tenfold")
 
 
 def saved(name: str, source: Path) -> Path:

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use datafusion::prelude::{SessionConfig, SessionContext};
 
+use crate::cluster_stages::earlier_stages;
 use crate::footers;
 use crate::groups;
 use crate::live::LONG;
@@ -238,17 +239,10 @@ async fn quotas_and_estimates_give_the_single_process_result() {
 #[tokio::test(flavor = "multi_thread")]
 async fn only_states_are_shuffled_and_fresh_draws_are_independent() {
     let (cluster, local) = (Cluster::start(2).await, session());
-    let mut shuffled = vec![];
-    for (table, rows) in [("small", 20_000), ("large", 200_000)] {
-        cluster
-            .share(&local, table, &format!("SELECT value AS id, value % 3 AS g FROM range({rows})"))
-            .await;
-        let before = cluster.shuffled(0) + cluster.shuffled(1);
-        query(&cluster.ctx, &format!("SELECT uniform_sample(id, 100), weighted_sample(id, id, 100), distinct_sample(id, 100) FROM {table} GROUP BY g")).await;
-        shuffled.push((cluster.shuffled(0) + cluster.shuffled(1) - before) as f64);
-    }
-    println!("shuffled bytes: {shuffled:?}");
-    assert!(shuffled[0] > 0.0 && shuffled[1] < 1.25 * shuffled[0], "{shuffled:?}");
+    cluster.share(&local, "large", "SELECT value AS id, value % 3 AS g FROM range(200000)").await;
+    let sql = "SELECT uniform_sample(id, 100), weighted_sample(id, id, 100), distinct_sample(id, 100) FROM large GROUP BY g";
+    // Four tasks send one row of states for each of three groups.
+    assert_eq!(earlier_stages(&cluster, sql).await, [(4, 12)]);
 
     // Row `id` is number `id / 4` of its file. Tasks that drew alike would pick the same numbers.
     let samples = [

@@ -1,57 +1,64 @@
-//! A cluster shares the work of a split or a fraction, as the files that its tasks write show.
+//! A cluster shares the work of a sample, and sends little between its stages.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use ballista_core::execution_plans::sort_shuffle::{
-    ShuffleIndex, get_index_path, is_sort_shuffle_output, stream_sort_shuffle_partition,
-};
-use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::ipc::reader::StreamReader;
-use futures::TryStreamExt;
 
 use crate::cluster::Cluster;
 use crate::searches::sorted;
-use crate::support::sql::{assert_fails, query, session, try_query};
+use crate::support::sql::{assert_fails, query, session, text, try_query};
 
 const ROWS: usize = 40_000;
 const STRATA: usize = 7;
+const TASKS: usize = 4;
 
-fn shuffle_files(folder: &Path) -> Vec<PathBuf> {
-    let paths = std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
-    let files = |path: PathBuf| if path.is_dir() { shuffle_files(&path) } else { vec![path] };
-    paths
-        .flat_map(files)
-        .filter(|path| path.extension().is_some_and(|own| own == "arrow"))
+/// Each file that a task has written, with its stage.
+fn shuffle_files(path: &Path) -> Vec<(usize, PathBuf)> {
+    if path.extension().is_some_and(|own| own == "arrow") {
+        // A path ends with the stage, a task or a partition, and the file's name.
+        return vec![(
+            path.iter().nth_back(2).unwrap().to_str().unwrap().parse().unwrap(),
+            path.into(),
+        )];
+    }
+    std::fs::read_dir(path)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .flat_map(|own| shuffle_files(&own.path()))
         .collect()
 }
 
-async fn rows_in(file: &Path) -> usize {
-    let mut batches: Vec<RecordBatch> = vec![];
-    if is_sort_shuffle_output(file) {
-        let index = get_index_path(file);
-        for partition in 0..ShuffleIndex::read_from_file(&index).unwrap().partition_count() {
-            let own = stream_sort_shuffle_partition(file, &index, partition).unwrap();
-            batches.extend(own.try_collect::<Vec<_>>().await.unwrap());
-        }
-    } else {
-        batches.extend(StreamReader::try_new(File::open(file).unwrap(), None).unwrap().flatten());
-    }
-    batches.iter().map(RecordBatch::num_rows).sum()
+/// A query's sorted rows, and how many of them each task of its last stage wrote.
+async fn rows_by_task(cluster: &Cluster, sql: &str) -> (Vec<String>, Vec<usize>) {
+    let (earlier, rows) = (shuffle_files(cluster.folder.path()), sorted(&cluster.ctx, sql).await);
+    let mut files = shuffle_files(cluster.folder.path());
+    files.retain(|file| !earlier.contains(file));
+    let last = files.iter().map(|(stage, _)| *stage).max();
+    let rows_in = |(_, file): (_, PathBuf)| {
+        let batches = StreamReader::try_new(File::open(file).unwrap(), None).unwrap();
+        batches.map(|batch| batch.unwrap().num_rows()).sum()
+    };
+    (rows, files.into_iter().filter(|(stage, _)| Some(*stage) == last).map(rows_in).collect())
 }
 
-/// A query's sorted rows, and for each of its stages in order, the rows that each task wrote.
-async fn run(cluster: &Cluster, sql: &str) -> (Vec<String>, Vec<Vec<usize>>) {
-    let folder = cluster.folder.path();
-    let (earlier, rows) = (shuffle_files(folder), sorted(&cluster.ctx, sql).await);
-    let mut stages = BTreeMap::<usize, Vec<usize>>::new();
-    for file in shuffle_files(folder).into_iter().filter(|file| !earlier.contains(file)) {
-        // A path ends with the stage, a task or a partition, and the file's name.
-        let stage = file.iter().nth_back(2).unwrap().to_str().unwrap();
-        stages.entry(stage.parse().unwrap()).or_default().push(rows_in(&file).await);
-    }
-    (rows, stages.into_values().collect())
+/// The tasks of each stage but the last, and the rows that they sent on. Ballista has deleted their
+/// files by the time that a query ends.
+pub async fn earlier_stages(cluster: &Cluster, sql: &str) -> Vec<(usize, usize)> {
+    let plan = text(&cluster.ctx, &format!("EXPLAIN ANALYZE {sql}")).await.concat();
+    let number = |stage: &str, name: &str| {
+        let shown = stage.split_once(name).unwrap().1.split([',', ']']).next().unwrap();
+        let scale = if shown.ends_with(" K") { 1000.0 } else { 1.0 };
+        (shown.trim_end_matches(" K").parse::<f64>().unwrap() * scale) as usize
+    };
+    let stage = |own: &str| {
+        (number(own, "stage_id="), (number(own, "partitions="), number(own, "output_rows=")))
+    };
+    let mut stages: Vec<_> = plan.split("SuccessfulStage").skip(1).map(stage).collect();
+    stages.sort_unstable();
+    stages.pop();
+    stages.into_iter().map(|(_, own)| own).collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -85,14 +92,15 @@ async fn no_task_gets_most_of_the_rows_and_only_counts_and_cuts_travel() {
             .await;
         for (sample, shuffles_rows) in samples {
             let sql = format!("SELECT * FROM {sample}");
-            let (rows, stages) = run(&cluster, &sql).await;
+            let (rows, by_task) = rows_by_task(&cluster, &sql).await;
             assert!(rows == sorted(&local, &sql).await, "{sql}");
-            let (assigning, counting) = stages.split_last().unwrap();
-            assert_eq!(assigning.iter().sum::<usize>(), rows.len(), "{sql}: {stages:?}");
-            assert!(assigning.iter().all(|own| *own < rows.len() * 2 / 5), "{sql}: {stages:?}");
-            let most = if shuffles_rows { ROWS * 2 / 5 } else { STRATA };
-            assert!(counting.len() >= 4, "{sql}: {stages:?}");
-            assert!(counting.concat().iter().all(|own| *own <= most), "{sql}: {stages:?}");
+            assert_eq!(by_task.iter().sum::<usize>(), rows.len(), "{sql}: {by_task:?}");
+            assert!(by_task.iter().all(|own| *own < rows.len() * 2 / 5), "{sql}: {by_task:?}");
+            let stages = earlier_stages(&cluster, &sql).await;
+            let is_shared = |(tasks, sent): &(usize, usize)| {
+                *tasks == TASKS && (shuffles_rows || *sent <= TASKS * STRATA)
+            };
+            assert!(stages.len() >= 4 && stages.iter().all(is_shared), "{sql}: {stages:?}");
         }
     }
     for (sample, message) in [

@@ -45,7 +45,7 @@ pub const CERTAIN: [(&str, bool); 12] = [
         "SELECT day, cardinality(uniform_sample(pad, 2)), cardinality(weighted_sample(pad, w, 5)), uniform_sample(pad, 1) = uniform_sample(pad, 1) FROM t GROUP BY day",
         true,
     ),
-    ("SELECT day, cardinality(uniform_sample(pad, 2)) FROM t WHERE g = 100 GROUP BY day", true),
+    ("SELECT day, cardinality(uniform_sample(pad, 2)) FROM t WHERE g % 2 = 7 GROUP BY day", true),
     ("SELECT day, uniform_sample(pad, 2, id) FROM t GROUP BY day", false),
     ("SELECT day, min(kind), cardinality(uniform_sample(pad, 2)) FROM t GROUP BY day", false),
     ("SELECT day, cardinality(uniform_sample(pad, 2)) FROM t GROUP BY ROLLUP (day)", false),

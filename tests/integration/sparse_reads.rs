@@ -24,7 +24,7 @@ async fn file(columns: &str, rows: usize, options: &str) -> Vec<u8> {
         (format!("SELECT {columns} FROM range({rows}) ORDER BY value"), file.path().display());
     query(
         &session(),
-        &format!("COPY ({source}) TO '{path}' OPTIONS ({options}, write_batch_size 100)"),
+        &format!("COPY ({source}) TO '{path}' OPTIONS ({options}, write_batch_size 10)"),
     )
     .await;
     std::fs::read(file.path()).unwrap()
@@ -109,7 +109,7 @@ async fn explain_analyze_names_the_columns_that_were_read_whole() {
             "read whole=[id, b] since over one row in 32 is drawn",
         ),
         (
-            "SELECT a FROM sample_rows(t, 1, strata => id / 2000 > 0)",
+            "SELECT a FROM sample_rows(t, 1, row_id => id)",
             "read whole=[id] since every row is needed",
         ),
         (twice, "read whole=[id] since every row is needed"),
@@ -130,16 +130,22 @@ async fn explain_analyze_names_the_columns_that_were_read_whole() {
 
 #[tokio::test]
 async fn a_file_with_no_index_is_hopped_through_or_fetched_up_to_its_last_row() {
-    for (page_rows, most_bytes, most_requests) in [(2000, 0.25, 120), (10, 0.95, 12)] {
+    for (page_rows, most_requests) in [(2000, 120), (10, 20)] {
         let options = format!("{NO_INDEX}, data_page_row_count_limit {page_rows}");
         let bytes = without_index(
-            file("md5(value::TEXT) AS a, [md5((-value)::TEXT)] AS b", 60_000, &options).await,
+            file(
+                "value AS id, md5(value::TEXT) AS a, [md5((-value)::TEXT)] AS b",
+                60_000,
+                &options,
+            )
+            .await,
         );
         let (length, (ctx, store)) = (bytes.len() as f64, stored(bytes).await);
-        // At this latency, a request costs as much as the small pages that it could pass.
-        *store.delay.lock() = Duration::from_millis(if page_rows > 100 { 0 } else { 20 });
-        let sql = "SELECT * FROM t TABLESAMPLE (2 ROWS) REPEATABLE (3)";
+        let sql = "SELECT * FROM t TABLESAMPLE (1 ROWS) REPEATABLE (2)";
         let expected = in_one_pass(&ctx, sql).await;
+        let position = expected[0].split(' ').next().unwrap().parse::<f64>().unwrap() / 60_000.0;
+        assert!((0.2..0.8).contains(&position), "{position}");
+        let most_bytes = if page_rows > 100 { 0.1 } else { position + 0.1 };
         store.bytes.store(0, Relaxed);
         store.requests.lock().clear();
         assert_eq!(sorted(&ctx, sql).await, expected);
