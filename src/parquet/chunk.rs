@@ -177,8 +177,8 @@ impl Chunk {
         // Field 1 of an `OffsetIndex` lists the pages. Their offset is field 1, and their first row 3.
         let (mut thrift, mut id) = (Thrift(&bytes), 0);
         let has_pages = matches!(thrift.next_field(&mut id), Ok(Some(LIST))) && id == 1;
-        let pages = has_pages.then(|| thrift.structs().ok()).flatten().unwrap_or_default();
-        self.use_index(pages.iter().map(|page| (page[1].unwrap_or(-1), page[3].unwrap_or(-1))));
+        let pages = has_pages.then(|| thrift.structs([1, 3]).ok()).flatten().unwrap_or_default();
+        self.use_index(pages.into_iter().map(Into::into));
         Ok(())
     }
 

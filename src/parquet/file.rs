@@ -47,7 +47,9 @@ pub struct OpenFile {
     pub(super) files: Arc<Files>,
     pub(super) file: PartitionedFile,
     pub footer: Arc<ParquetMetaData>,
-    /// The same with its whole page index, which is read only for DataFusion's reader or for a filter.
+    /// As it is in the file, with no keys widened.
+    stored: Arc<ParquetMetaData>,
+    /// That with its whole page index, which is read only for DataFusion's reader or for a filter.
     indexed: Arc<OnceCell<Arc<ParquetMetaData>>>,
     pruner: Option<Arc<Pruner>>,
     stated: Arc<[StatedRanges]>,
@@ -66,20 +68,26 @@ impl OpenFile {
             footer = with_page_index(&files, &file, footer).await?;
         }
         let indexed = Arc::new(OnceCell::new_with(filter.map(|_| Arc::clone(&footer))));
-        let footer = with_keys_for(files.blank.file_schema(), footer);
+        let (stored, footer) =
+            (Arc::clone(&footer), with_keys_for(files.blank.file_schema(), footer));
         // A filter that does not fit the file prunes nothing, and fails where it is applied.
         let pruner = filter.and_then(|filter| {
             Pruner::new(filter, &files.blank, &file, &footer).ok().map(Arc::new)
         });
         let stated = |column: &usize| StatedRanges::of(&footer, files.blank.file_schema(), *column);
         let stated = bounded.iter().filter_map(stated).collect();
-        Ok(Self { files, file, footer, indexed, pruner, stated })
+        Ok(Self { files, file, footer, stored, indexed, pruner, stated })
     }
 
     /// The same file, as if it had no page index.
     pub(super) fn without_page_index(&self) -> Self {
         let footer = Arc::new(footer_like(&self.footer, self.footer.row_groups().to_vec()).build());
-        Self { indexed: Arc::new(Arc::clone(&footer).into()), footer, ..self.clone() }
+        Self {
+            indexed: Arc::new(Arc::clone(&footer).into()),
+            stored: Arc::clone(&footer),
+            footer,
+            ..self.clone()
+        }
     }
 
     /// Fails if these `rows` of a row group have a value outside its stated range.
@@ -143,7 +151,7 @@ impl OpenFile {
             (self.clone(), columns.to_vec(), selected.iter().map(access).collect::<Vec<_>>());
         let groups: Vec<_> = selected.iter().map(|(group, _)| *group).collect();
         let batches = async move {
-            let mut indexed = &this.footer;
+            let mut indexed = &this.stored;
             if access.iter().any(|own| *own != RowGroupAccess::Scan) {
                 // A task of its own, since the file's other readers wait for it.
                 let (files, file, footer, cell) = (

@@ -70,7 +70,13 @@ impl Workers {
     pub fn new(context: &TaskContext) -> Arc<Self> {
         let cores = context.session_config().target_partitions().max(1);
         let [turns, cold_turns] = [JOBS_PER_CORE * cores, COLD_JOBS.max(cores)].map(Semaphore::new);
-        Arc::new(Self { cores, turns, cold_turns, idle: Mutex::default(), link: Arc::default() })
+        Arc::new(Self {
+            cores,
+            turns,
+            cold_turns,
+            idle: Mutex::default(),
+            link: Arc::new(Link::new(&**context.memory_pool())),
+        })
     }
 }
 

@@ -9,20 +9,21 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use datafusion::common::{HashMap, Result};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{DataFusionError, HashMap, Result, exec_datafusion_err};
 use datafusion::datasource::physical_plan::parquet::metadata::CachedParquetMetaData;
-use datafusion::execution::SessionState;
 use datafusion::execution::cache::cache_manager::{CachedFileMetadataEntry, FileMetadata};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::object_store::{GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt};
 use datafusion::parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::disk::read_at;
 use super::files::on_thread;
 use super::skim::{Frames, Skimmed};
+use super::store::{get_listed, is_same_version};
 
 /// With no more files than this, most are opened anyway.
 const MOST_PARSED: usize = 64;
@@ -74,10 +75,19 @@ impl Footer {
         }
     }
 
-    pub fn cached(runtime: &RuntimeEnv, file: &ObjectMeta) -> Option<Self> {
-        let entry = runtime.cache_manager.get_file_metadata_cache().get(&file.location);
-        let entry: Arc<dyn Any + Send + Sync> =
-            entry.filter(|own| own.is_valid_for(file))?.file_metadata;
+    /// The cache knows a file by its path alone, whatever its store, and would overlook a new ETag. So
+    /// an entry that may be another file's is taken out, where DataFusion's reader cannot find it either.
+    fn cached(runtime: &RuntimeEnv, file: &ObjectMeta) -> Option<Self> {
+        let cache = runtime.cache_manager.get_file_metadata_cache();
+        let entry = cache.get(&file.location)?;
+        let has_version = file.e_tag.is_some() || file.last_modified.timestamp() != 0;
+        let is_alike =
+            entry.meta.e_tag.is_some() == file.e_tag.is_some() && entry.is_valid_for(file);
+        if !(has_version && is_alike && is_same_version(&entry.meta, file)) {
+            cache.remove(&file.location);
+            return None;
+        }
+        let entry: Arc<dyn Any + Send + Sync> = entry.file_metadata;
         match entry.downcast_ref::<CachedParquetMetaData>() {
             Some(parsed) => Some(Self::Parsed(Arc::clone(parsed.parquet_metadata()))),
             None => entry.downcast().ok().map(Self::Skimmed),
@@ -125,71 +135,87 @@ async fn is_the_disk(store: &dyn ObjectStore, file: &ObjectMeta) -> bool {
     matches!(payload, Ok(GetResultPayload::File(_, path)) if Some(&path) == path_of(file).as_ref())
 }
 
-/// Reads at least the footer and the trailer into `end`.
-fn read_end(file: &ObjectMeta, end: &mut Vec<u8>) -> Option<()> {
-    let (opened, mut length) = (File::open(path_of(file)?).ok()?, LOCAL_READ.min(file.size));
-    for _ in 0..2 {
-        let start = file.size.checked_sub(length)?;
-        end.resize(length as usize, 0);
-        read_at(&opened, start, end).ok()?;
-        length = length_in(end)? as u64;
-        if length <= end.len() as u64 {
-            return Some(());
-        }
-    }
-    None
+/// Where the footer starts, if that is before the `end` of the file that has been read.
+fn unread_start(file: &ObjectMeta, end: &[u8]) -> Result<Option<u64>> {
+    let Some(length) = length_in(end).filter(|length| *length > end.len()) else { return Ok(None) };
+    let start = file.size.checked_sub(length as u64);
+    start
+        .map(Some)
+        .ok_or_else(|| exec_datafusion_err!("it is damaged: its footer is longer than the file"))
 }
 
-async fn fetch_end(store: &dyn ObjectStore, file: &ObjectMeta, guess: u64) -> Result<Vec<u8>> {
+/// Reads at least the footer and the trailer into `end`. Returns whether it could.
+fn read_end(file: &ObjectMeta, end: &mut Vec<u8>) -> Result<bool> {
+    let Some(opened) = path_of(file).and_then(|path| File::open(path).ok()) else {
+        return Ok(false);
+    };
+    let read = |start: u64, end: &mut Vec<u8>| {
+        end.resize((file.size - start) as usize, 0);
+        read_at(&opened, start, end).is_ok()
+    };
+    Ok(read(file.size.saturating_sub(LOCAL_READ), end)
+        && unread_start(file, end)?.is_none_or(|start| read(start, end)))
+}
+
+async fn fetch_end(
+    store: &dyn ObjectStore,
+    file: &ObjectMeta,
+    guess: u64,
+    runtime: &RuntimeEnv,
+) -> Result<Vec<u8>> {
     let start = file.size.saturating_sub(guess);
-    let end = store.get_range(&file.location, start..file.size).await?;
-    match length_in(&end).and_then(|length| file.size.checked_sub(length as u64)) {
-        Some(first) if first < start => {
-            Ok([store.get_range(&file.location, first..start).await?, end].concat())
-        }
-        _ => Ok(end.into()),
+    let end = get_listed(store, file, start..file.size, runtime).await?;
+    match unread_start(file, &end)? {
+        Some(first) => Ok([get_listed(store, file, first..start, runtime).await?, end].concat()),
+        None => Ok(end.into()),
     }
+}
+
+fn naming(file: &ObjectMeta) -> impl FnOnce(DataFusionError) -> DataFusionError {
+    |cause| cause.context(format!("cannot read the file {}", file.location))
 }
 
 /// Each file's footer. It is `None` where the footer is damaged or encrypted, or a local file cannot
 /// be opened. DataFusion's reader should then try, and word the error.
 pub async fn read_footers(
-    state: &SessionState,
+    runtime: &RuntimeEnv,
+    options: &ConfigOptions,
     url: &ObjectStoreUrl,
     files: &[&ObjectMeta],
 ) -> Result<Vec<Option<Footer>>> {
-    let (runtime, skims) = (state.runtime_env(), files.len() > MOST_PARSED);
     let mut footers: Vec<_> = files.iter().map(|file| Footer::cached(runtime, file)).collect();
     let is_unread =
         |index: &usize| footers[*index].is_none() && files[*index].size >= TRAILER as u64;
     let (unread, store): (Vec<_>, _) =
         ((0..files.len()).filter(is_unread).collect(), runtime.object_store(url)?);
     let Some(first) = unread.first().map(|index| files[*index]) else { return Ok(footers) };
-    let (at_once, mut read) =
-        (state.config_options().execution.meta_fetch_concurrency.into(), vec![]);
+    let (at_once, skims) =
+        (options.execution.meta_fetch_concurrency.into(), files.len() > MOST_PARSED);
+    let mut read = vec![];
     if *url == ObjectStoreUrl::local_filesystem() && is_the_disk(&*store, first).await {
         let job = |indices: &[usize]| {
             let own: Vec<_> = indices.iter().map(|index| files[*index].clone()).collect();
-            on_thread(move || {
+            let job = move || {
                 let (mut frames, mut end) = (Frames::default(), vec![]);
                 let read = |file| {
-                    read_end(file, &mut end)
-                        .and_then(|()| Footer::of(&end, skims.then_some(&mut frames)))
+                    let is_read = read_end(file, &mut end).map_err(naming(file))?;
+                    Ok(is_read.then(|| Footer::of(&end, skims.then_some(&mut frames))).flatten())
                 };
-                own.iter().map(read).collect::<Vec<_>>()
-            })
+                own.iter().map(read).collect::<Result<Vec<_>>>()
+            };
+            on_thread(job).map(Result::flatten)
         };
         let jobs: Vec<_> =
             unread.chunks(unread.len().div_ceil(at_once).min(FILES_PER_JOB)).map(job).collect();
         read = stream::iter(jobs).buffered(at_once).try_concat().await?;
     } else {
         let guess = if skims { REMOTE_READ } else { REMOTE_READ_OF_FEW };
-        let fetches: Vec<_> =
-            unread.iter().map(|index| fetch_end(&*store, files[*index], guess)).collect();
+        let fetch = |index: &usize| {
+            fetch_end(&*store, files[*index], guess, runtime).map_err(naming(files[*index]))
+        };
+        let fetches: Vec<_> = unread.iter().map(fetch).collect();
         let (mut ends, mut frames) = (stream::iter(fetches).buffered(at_once), Frames::default());
-        while let Some(end) = ends.next().await {
-            let name_it = || format!("cannot read the file {}", files[unread[read.len()]].location);
-            let end = end.map_err(|cause| cause.context(name_it()))?;
+        while let Some(end) = ends.try_next().await? {
             read.push(Footer::of(&end, skims.then_some(&mut frames)));
         }
     }

@@ -15,16 +15,17 @@ use datafusion::parquet::arrow::arrow_reader::ArrowReaderOptions;
 use datafusion::parquet::arrow::arrow_reader::statistics::StatisticsConverter;
 use datafusion::parquet::arrow::parquet_to_arrow_schema;
 use datafusion::parquet::file::metadata::{
-    ColumnChunkMetaData, PageIndexPolicy, ParquetMetaData, RowGroupMetaData,
+    ColumnChunkMetaData, PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader, RowGroupMetaData,
 };
 use datafusion::parquet::file::statistics::Statistics;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use hashbrown::HashMap;
 
 use super::chunk::{is_all_dictionary, is_supported};
-use super::files::Files;
+use super::files::{Access, Files};
 use super::footer_reads::Footer;
 use super::trust::Trust;
+use super::view::{Backing, View};
 
 /// The scan's Parquet source, unless its footers need keys to read.
 pub fn parquet_source(config: &FileScanConfig) -> Option<&ParquetSource> {
@@ -77,12 +78,17 @@ pub async fn with_page_index(
     {
         return Ok(footer);
     }
-    // DataFusion's reader would fetch a skimmed footer again.
     let runtime = files.shared.context.runtime_env();
-    if let Some(skimmed @ Footer::Skimmed(_)) = Footer::cached(&runtime, &file.object_meta) {
-        Footer::Parsed(skimmed.parse()?).cache(&runtime, &file.object_meta);
+    if files.access == Access::Reader {
+        return read_footer(&files.blank, &runtime, file, PageIndexPolicy::Optional).await;
     }
-    read_footer(&files.blank, &runtime, file, PageIndexPolicy::Optional).await
+    let mut view = View { footer: Arc::clone(&footer), backing: Backing::of(files, file)? };
+    let reader = ParquetMetaDataReader::new_with_metadata(Arc::unwrap_or_clone(footer));
+    let mut reader = reader.with_page_index_policy(PageIndexPolicy::Optional);
+    reader.load_page_index(&mut view).await?;
+    let indexed = Arc::new(reader.finish()?);
+    Footer::Parsed(Arc::clone(&indexed)).cache(&runtime, &file.object_meta);
+    Ok(indexed)
 }
 
 /// DataFusion keeps a folder's listing for good, so a file that has changed would fail every query.

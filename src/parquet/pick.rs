@@ -66,13 +66,15 @@ pub fn dictionary_indices(body: &mut PageBody, start: usize) -> Result<Runs> {
 pub struct Reach {
     pub body: BodyExtent,
     pub likely_end: u64,
+    /// How many rows start in it.
+    pub rows: usize,
 }
 
 impl Reach {
-    fn new(file: &FileBytes, body: BodyExtent, share: f64) -> Self {
+    fn new(file: &FileBytes, body: BodyExtent, rows: usize, share: f64) -> Self {
         let likely_end = body.start + ((1.04 * share).min(1.0) * body.stored_bytes as f64) as u64;
         file.expect(body.start..likely_end);
-        Self { body, likely_end }
+        Self { body, likely_end, rows }
     }
 }
 
@@ -90,7 +92,7 @@ pub struct Picker {
     found: Picked,
     /// Where the values are among those, in the order of the rows.
     spans: Vec<Range<u32>>,
-    /// The dictionary entry that each of the empty spans waits for.
+    /// Pairs of a dictionary entry, and the index of an empty span that waits for it.
     waiting: Vec<(u32, u32)>,
     /// The wanted slots of the current page, and the indices of their values.
     slots: Vec<Range<usize>>,
@@ -190,10 +192,12 @@ impl Picker {
                 (walk.started - first_row, wanted.len() - walk.wanted.len(), walk.is_keeping);
         }
         if let Some(last) = self.slots.last() {
-            self.reach = Some(Reach::new(file, page.values, last.end as f64 / page.slots as f64));
+            self.reach =
+                Some(Reach::new(file, page.values, rows, last.end as f64 / page.slots as f64));
             self.read_slots((body, start), page)?;
         }
         self.chunk.pass(page, rows, starts_with_row)?;
+        self.reach = None;
         (self.started, self.is_row_open) = (self.started + taken, is_row_open);
         Ok(())
     }
@@ -255,7 +259,7 @@ impl Picker {
         let (entries, extent) =
             dictionary.ok_or(Fault::Damaged("a page uses a dictionary that is not there"))?;
         require((last as usize) < entries, "a page refers past its dictionary's end")?;
-        self.reach = Some(Reach::new(file, extent, (f64::from(last) + 1.0) / entries as f64));
+        self.reach = Some(Reach::new(file, extent, 0, (f64::from(last) + 1.0) / entries as f64));
         let (mut body, mut plain) =
             (PageBody::new(file, buffers, extent), Plain::new(self.chunk.width, 0));
         let values = &mut self.found.values;

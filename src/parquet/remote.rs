@@ -13,7 +13,7 @@ use super::fault::{self, Fault, NO_MEMORY};
 use super::file_bytes::FileBytes;
 use super::files::{Files, spawned};
 use super::pick::Picker;
-use super::requests::{MOST_AT_ONCE, Requests, merged};
+use super::requests::{LONG_REQUEST, Price, Requests, merged};
 use super::store::RemoteFile;
 
 type Pieces = Vec<(u64, Bytes)>;
@@ -30,55 +30,83 @@ fn lacking(mut range: Range<u64>, pieces: &Pieces) -> Vec<Range<u64>> {
     parts
 }
 
+/// The parts of `pieces` that lie in `ranges`, which do not overlap.
+fn within(pieces: &[(u64, Bytes)], ranges: &[Range<u64>]) -> Pieces {
+    let parts = |(start, bytes): &(u64, Bytes)| {
+        let part = |range: &Range<u64>| {
+            let own = range.start.max(*start)..range.end.min(start + bytes.len() as u64);
+            (!own.is_empty()).then(|| {
+                (own.start, bytes.slice((own.start - start) as usize..(own.end - start) as usize))
+            })
+        };
+        ranges.iter().filter_map(part).collect::<Vec<_>>()
+    };
+    pieces.iter().flat_map(parts).collect()
+}
+
 /// One chunk's picker, with the bytes that it may still need.
 pub struct RemoteChunk {
     pub picker: Picker,
     pub outcome: fault::Result<()>,
     requests: Requests,
     pieces: Pieces,
+    memory: MemoryReservation,
 }
 
 impl RemoteChunk {
     /// Its offset index must have been read. It comes with the ranges to fetch first.
-    pub fn new(picker: Picker, gap: u64) -> (Self, Vec<Range<u64>>) {
-        let requests = Requests::new(&picker, gap);
-        let first = requests.first(&picker, gap);
-        (Self { picker, outcome: Ok(()), requests, pieces: vec![] }, first)
+    pub fn new(picker: Picker, price: Price, pool: &MemoryReservation) -> (Self, Vec<Range<u64>>) {
+        let requests = Requests::new(&picker, price);
+        let first = requests.first(&picker, price);
+        (
+            Self { picker, outcome: Ok(()), requests, pieces: vec![], memory: pool.new_empty() },
+            first,
+        )
     }
 
-    /// Goes as far as it can with these bytes too.
+    /// Goes as far as it can with these bytes too. It copies what it may need later, so that a chunk
+    /// which waits for its next turn keeps no long answer alive.
     pub fn advance(&mut self, fetched: &[(u64, Bytes)], buffers: &mut PageBuffers) {
-        let own = self.picker.chunk.bytes.clone();
-        for (start, bytes) in fetched {
-            let new = lacking(
-                own.start.max(*start)..own.end.min(start + bytes.len() as u64),
-                &self.pieces,
-            );
-            let piece = |part: Range<u64>| {
-                (
-                    part.start,
-                    bytes.slice((part.start - start) as usize..(part.end - start) as usize),
-                )
-            };
-            self.pieces.extend(new.into_iter().map(piece));
-            self.pieces.sort_unstable_by_key(|(start, _)| *start);
+        let span = |(start, bytes): &(u64, Bytes)| *start..start + bytes.len() as u64;
+        let new: Vec<_> =
+            fetched.iter().flat_map(|piece| lacking(span(piece), &self.pieces)).collect();
+        let new = within(fetched, &new);
+        let mut all = [&self.pieces[..], &new].concat();
+        all.sort_unstable_by_key(|(start, _)| *start);
+        self.outcome = self.picker.advance(&FileBytes::Fetched(all), buffers);
+
+        let needed = self.still_needed();
+        let copied = within(&new, &needed)
+            .into_iter()
+            .map(|(start, bytes)| (start, Bytes::copy_from_slice(&bytes)));
+        self.pieces = within(&self.pieces, &needed).into_iter().chain(copied).collect();
+        self.pieces.sort_unstable_by_key(|(start, _)| *start);
+        if self.memory.try_resize(self.pieces.iter().map(|(_, bytes)| bytes.len()).sum()).is_err() {
+            (self.outcome, self.pieces) = (Err(NO_MEMORY), vec![]);
         }
-        self.outcome = self.picker.advance(&FileBytes::Fetched(self.pieces.clone()), buffers);
-        // The dictionary is read last, and a page that has been passed is never read again.
-        let (chunk, goes_on) = (&self.picker.chunk, matches!(self.outcome, Err(Fault::Missing(_))));
-        let is_passed = |start: u64, end: u64| {
-            start >= chunk.first_data_page
-                && end <= chunk.next.offset
-                && !self.picker.is_at_dictionary()
-        };
-        self.pieces
-            .retain(|(start, bytes)| goes_on && !is_passed(*start, start + bytes.len() as u64));
+    }
+
+    /// The dictionary is read last, and a page that has been passed is never read again.
+    fn still_needed(&self) -> Vec<Range<u64>> {
+        let (picker, chunk) = (&self.picker, &self.picker.chunk);
+        match self.outcome {
+            // The footer may be wrong about where the dictionary ends.
+            Err(Fault::Missing(missing)) if picker.is_at_dictionary() => {
+                let end = picker.reach.map_or(missing, |reach| reach.body.end());
+                merged(vec![chunk.bytes.start..chunk.first_data_page, chunk.bytes.start..end], 0)
+            }
+            Err(Fault::Missing(_)) => merged(
+                vec![chunk.bytes.start..chunk.first_data_page, chunk.next.offset..chunk.bytes.end],
+                0,
+            ),
+            _ => vec![],
+        }
     }
 
     /// `None` once it has its rows, or has failed.
-    pub fn next_ranges(&mut self, gap: u64) -> Option<Vec<Range<u64>>> {
+    pub fn next_ranges(&mut self, price: Price) -> Option<Vec<Range<u64>>> {
         let Err(Fault::Missing(missing)) = self.outcome else { return None };
-        let wanted = self.requests.after(&self.picker, missing, gap).into_iter();
+        let wanted = self.requests.after(&self.picker, missing, price).into_iter();
         let ranges: Vec<_> = wanted.flat_map(|range| lacking(range, &self.pieces)).collect();
         // Each round must bring the missing byte, or there could be no last one.
         if !ranges.iter().any(|range| range.contains(&missing)) {
@@ -89,36 +117,31 @@ impl RemoteChunk {
     }
 }
 
-/// Bytes that count against the memory pool for as long as any slice of them lives.
-struct Reserved {
-    bytes: Bytes,
-    _memory: MemoryReservation,
+fn length_of(ranges: &[Range<u64>]) -> u64 {
+    ranges.iter().map(|range| range.end - range.start).sum()
 }
 
-impl AsRef<[u8]> for Reserved {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-/// The ranges' bytes, or `None` if the pool has no room for them.
-pub async fn fetch_reserved(
+/// Fetches `ranges` once the link has room, and gives them to `read`. `None` if the pool has none.
+pub async fn with_fetched<T>(
     files: &Files,
     file: &Arc<RemoteFile>,
     ranges: Vec<Range<u64>>,
-) -> Result<Option<Pieces>> {
-    let memory = files.memory.new_empty();
-    if memory.try_grow(length_of(&ranges) as usize).is_err() {
+    read: impl FnOnce(Pieces, &mut PageBuffers) -> T,
+) -> Result<Option<T>> {
+    let (bytes, memory) = (length_of(&ranges), files.memory.new_empty());
+    let _room = file.link.room_for(bytes).await;
+    if memory.try_grow(bytes as usize).is_err() {
         return Ok(None);
     }
-    let reserved = |(start, bytes): (u64, Bytes)| {
-        (start, Bytes::from_owner(Reserved { _memory: memory.split(bytes.len()), bytes }))
+    // One connection is slower than a store's link.
+    let cut = |range: Range<u64>| {
+        range
+            .clone()
+            .step_by(2 * LONG_REQUEST as usize)
+            .map(move |start| start..range.end.min(start + 2 * LONG_REQUEST))
     };
-    Ok(Some(file.fetch(ranges).await?.into_iter().map(reserved).collect()))
-}
-
-fn length_of(ranges: &[Range<u64>]) -> u64 {
-    ranges.iter().map(|range| range.end - range.start).sum()
+    let fetched = file.fetch(ranges.into_iter().flat_map(cut).collect()).await?;
+    Ok(Some(files.with_buffers(|buffers| read(fetched, buffers))))
 }
 
 async fn step(
@@ -127,14 +150,11 @@ async fn step(
     chunks: &mut [RemoteChunk],
     ranges: Vec<Range<u64>>,
 ) -> Result<()> {
-    let ranges = merged(ranges, file.link.gap());
-    let _room = file.link.room_for(length_of(&ranges)).await;
-    let fetched = fetch_reserved(files, file, ranges).await?;
-    for chunk in chunks {
-        match &fetched {
-            Some(fetched) => files.with_buffers(|buffers| chunk.advance(fetched, buffers)),
-            None => chunk.outcome = Err(NO_MEMORY),
-        }
+    let advance = |fetched: Pieces, buffers: &mut PageBuffers| {
+        chunks.iter_mut().for_each(|chunk| chunk.advance(&fetched, buffers))
+    };
+    if with_fetched(files, file, merged(ranges, file.link.price().gap), advance).await?.is_none() {
+        chunks.iter_mut().for_each(|chunk| chunk.outcome = Err(NO_MEMORY));
     }
     Ok(())
 }
@@ -148,11 +168,11 @@ struct Neighbours {
 }
 
 impl Neighbours {
-    fn are_near(&self, next: &[Range<u64>], gap: u64) -> bool {
+    fn are_near(&self, next: &[Range<u64>], price: Price) -> bool {
         let end = self.ranges.iter().map(|range| range.end).max();
         let distance = next.iter().filter_map(|range| Some(range.start.abs_diff(end?))).min();
-        distance.is_some_and(|distance| distance <= gap)
-            && length_of(&self.ranges) + length_of(next) <= MOST_AT_ONCE
+        distance.is_some_and(|distance| distance <= price.gap)
+            && length_of(&self.ranges) + length_of(next) <= price.ahead
     }
 
     async fn read(
@@ -163,7 +183,7 @@ impl Neighbours {
         step(&files, &file, &mut self.chunks, self.ranges).await?;
         let (files, file) = (&files, &file);
         let alone = |(mut chunk, reader): (RemoteChunk, Arc<()>)| async move {
-            while let Some(ranges) = chunk.next_ranges(file.link.gap()) {
+            while let Some(ranges) = chunk.next_ranges(file.link.price()) {
                 step(files, file, std::slice::from_mut(&mut chunk), ranges).await?;
             }
             drop(reader);
@@ -183,12 +203,12 @@ pub async fn run_pickers(
     let readers = vec![Arc::clone(&file.link.readers); pickers.len()];
     let indexes = pickers.iter().filter_map(|picker| picker.chunk.unread_index.clone()).collect();
     let indexes = FileBytes::Fetched(file.fetch_near(indexes).await?);
-    let (gap, mut all) = (file.gap().await?, Vec::<Neighbours>::new());
+    let (price, mut all) = (file.price().await?, Vec::<Neighbours>::new());
     for (mut picker, reader) in pickers.into_iter().zip(readers) {
         // If this fails, it does so again at the picker's first step.
         _ = picker.chunk.read_index(&indexes);
-        let (chunk, ranges) = RemoteChunk::new(picker, gap);
-        let mut group = all.pop_if(|last| last.are_near(&ranges, gap)).unwrap_or_default();
+        let (chunk, ranges) = RemoteChunk::new(picker, price, &files.memory);
+        let mut group = all.pop_if(|last| last.are_near(&ranges, price)).unwrap_or_default();
         group.chunks.push(chunk);
         group.ranges.extend(ranges);
         group.readers.push(reader);

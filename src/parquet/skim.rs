@@ -67,20 +67,20 @@ impl Skimmed {
         while let Some(kind) = thrift.next_field(&mut id).ok()? {
             match (id, kind) {
                 (ROW_GROUPS, LIST) if groups.is_none() => {
-                    groups = Some((thrift.structs().ok()?, read(&thrift)))
+                    groups = Some((thrift.structs([GROUP_ROWS]).ok()?, read(&thrift)))
                 }
-                // Anything else between the two could bear on the columns.
                 (SCHEMA, LIST) if head.is_none() && groups.is_none() => {
                     thrift.skip(kind, 0).ok()?;
                     head = Some(read(&thrift));
                 }
                 (SCHEMA | ROW_GROUPS, _) => return None,
+                // A later field could bear on the columns, and would be outside the frame here.
                 _ if id > ROW_GROUPS && groups.is_none() => return None,
                 _ => thrift.skip(kind, 0).ok()?,
             }
         }
         let (head, (groups, tail)) = head.zip(groups)?;
-        let lengths = groups.iter().map(|group| u64::try_from(group[GROUP_ROWS]?).ok());
+        let lengths = groups.iter().map(|[rows]| u64::try_from(*rows).ok());
         let lengths: Vec<_> = lengths.collect::<Option<_>>()?;
         let (frame, new_bytes) = frames.shared(&footer[..head], &footer[tail..]);
         let bytes_held = size_of::<Self>() + new_bytes + tail - head + size_of_val(&lengths[..]);

@@ -5,8 +5,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::DataType::{Dictionary, FixedSizeBinary};
+use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use datafusion::object_store::{GetResultPayload, ObjectStoreExt};
+use datafusion::parquet::arrow::parquet_to_arrow_schema;
+use datafusion::parquet::basic::{ConvertedType, Type};
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 
@@ -15,22 +19,22 @@ use super::chunk::{Chunk, is_all_dictionary};
 use super::dictionary::{clear_used, pick_dictionary, uses_only_dictionary};
 use super::disk::DiskFile;
 use super::excerpt::excerpt;
-use super::fault::{self, Fault};
+use super::fault::{self, Fault, NO_MEMORY};
 use super::file::{Listed, OpenFile};
 use super::file_bytes::FileBytes;
-use super::files::{Access, COLD_JOBS};
+use super::files::{Access, COLD_JOBS, spawned};
 use super::footers::{leaves_by_column, may_be_all_dictionary};
 use super::header::FIRST_READ;
 use super::pick::{Picked, Picker};
-use super::remote::{fetch_reserved, run_pickers};
-use super::requests::{Requests, merged};
+use super::remote::{run_pickers, with_fetched};
+use super::requests::{LONG_REQUEST, Price, Requests, merged};
 use super::store::check_version;
 use super::view::{Backing, View};
 
 /// Chunks with fewer stored bytes than this are not worth waking another thread for.
 const BYTES_PER_JOB: u64 = 1 << 20;
-/// What a disk reads in the time that one more read takes.
-const COLD_GAP: u64 = 16 << 10;
+/// The price of a read that waits for a disk.
+const COLD: Price = Price { gap: 16 << 10, ahead: LONG_REQUEST };
 /// How many places in a file are tried, to tell whether it is cached.
 const COLD_PROBES: usize = 4;
 
@@ -50,6 +54,23 @@ fn unless_declined<T>(result: fault::Result<T>) -> Result<std::result::Result<T,
 impl OpenFile {
     fn chunk(&self, group: usize, leaf: usize) -> fault::Result<Chunk> {
         Chunk::new(&self.footer, group, leaf, self.file.object_meta.size)
+    }
+
+    /// Whether a leaf may hold categories of fixed-size binary values. arrow-rs puts a length before each
+    /// of those, though the column's type says that they have none.
+    fn may_have_false_width(&self, leaf: usize) -> bool {
+        let file = self.footer.file_metadata();
+        let column = file.schema_descr().column(leaf);
+        let is_such = |field: &&Field| matches!(field.data_type(), Dictionary(_, values) if matches!(**values, FixedSizeBinary(_)));
+        column.physical_type() == Type::FIXED_LEN_BYTE_ARRAY
+            && column.converted_type() == ConvertedType::NONE
+            && parquet_to_arrow_schema(file.schema_descr(), file.key_value_metadata()).is_ok_and(
+                |stored| {
+                    let root =
+                        stored.fields().get(file.schema_descr().get_column_root_idx(leaf)).cloned();
+                    Schema::new(Vec::from_iter(root)).flattened_fields().iter().any(is_such)
+                },
+            )
     }
 
     /// The file itself, if it is on a disk. Some of `chunks` are tried to tell whether it is cached.
@@ -85,7 +106,7 @@ impl OpenFile {
                     for mut picker in pickers {
                         if is_cold {
                             picker.chunk.read_index(file)?;
-                            let first = Requests::new(&picker, COLD_GAP).first(&picker, COLD_GAP);
+                            let first = Requests::new(&picker, COLD).first(&picker, COLD);
                             first.into_iter().for_each(|bytes| file.expect(bytes));
                         }
                         picker.advance(file, buffers)?;
@@ -134,6 +155,10 @@ impl OpenFile {
     ) -> Result<HashMap<usize, LeafRows>> {
         let (mut results, mut known, mut pickers) = (HashMap::new(), vec![], vec![]);
         for leaf in leaves {
+            if self.may_have_false_width(*leaf) {
+                results.insert(*leaf, Err("it has categories of fixed-size binary values"));
+                continue;
+            }
             let picker = |(group, rows): &Listed| {
                 Ok(Picker::new(self.chunk(*group, *leaf)?, rows, &self.files.memory))
             };
@@ -185,9 +210,10 @@ impl OpenFile {
 
     /// Exactly these rows, in order. It decompresses no further than it must, and so suits few.
     pub async fn pick(&self, columns: &[usize], listed: &[Listed]) -> Result<RecordBatch> {
+        use DataFusionError::{ArrowError, Execution, ParquetError};
         match self.pick_sparsely(columns, listed).await {
             // What looks like damage may be a writer's quirk, or a fault in the page index alone.
-            Err(cause @ DataFusionError::Execution(_)) => {
+            Err(cause @ (Execution(_) | ParquetError(_) | ArrowError(..))) => {
                 self.files
                     .shared
                     .whole_reads
@@ -240,26 +266,28 @@ impl OpenFile {
         ranges: Vec<Range<u64>>,
         job: impl FnOnce(&FileBytes, &mut PageBuffers) -> fault::Result<T> + Send + 'static,
     ) -> Result<Option<T>> {
-        let bytes = match self.on_disk(&ranges).await? {
-            Some(file) => FileBytes::Disk(file),
-            None => match fetch_reserved(
-                &self.files,
-                &self.files.remote(&self.file)?,
-                merged(ranges, 0),
-            )
-            .await?
-            {
-                Some(pieces) => FileBytes::Fetched(pieces),
-                None => return Ok(None),
-            },
+        let read = match self.on_disk(&ranges).await? {
+            Some(file) => {
+                self.files.work(false, move |buffers| job(&FileBytes::Disk(file), buffers)).await?
+            }
+            None => {
+                let (files, file) = (Arc::clone(&self.files), self.files.remote(&self.file)?);
+                let job =
+                    |pieces, buffers: &mut PageBuffers| job(&FileBytes::Fetched(pieces), buffers);
+                let read =
+                    spawned(
+                        async move { with_fetched(&files, &file, merged(ranges, 0), job).await },
+                    );
+                read.await?.unwrap_or(Err(NO_MEMORY))
+            }
         };
-        Ok(unless_declined(self.files.work(false, move |buffers| job(&bytes, buffers)).await?)?
-            .ok())
+        Ok(unless_declined(read)?.ok())
     }
 
     /// The chunks of a flat column in these row groups, with its leaf.
     fn flat_chunks(&self, column: usize, groups: &[usize]) -> Option<(usize, Vec<Chunk>)> {
         let [leaf] = self.leaves_of(&[column])?[0][..] else { return None };
+        (!self.may_have_false_width(leaf)).then_some(())?;
         let chunk =
             |group: &usize| self.chunk(*group, leaf).ok().filter(|own| own.max_repetition == 0);
         Some((leaf, groups.iter().map(chunk).collect::<Option<_>>()?))

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use datafusion::common::{Result, exec_err};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::ParquetFileReaderFactory;
+use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::object_store::{GetOptions, ObjectMeta, ObjectStore};
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
@@ -18,12 +19,12 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::files::spawned;
 use super::footers::forget_listings;
-use super::requests::{MOST_AT_ONCE, merged};
+use super::requests::{LONG_REQUEST, Price, merged};
 
 /// For one scan. At 20 ms each, that stays below the 5,500 a second that S3 allows a prefix.
 const MAX_REQUESTS: usize = 64;
-/// The most that one scan may have asked for and not yet decoded, unless a single page is larger.
-const MAX_KIB_IN_FLIGHT: u32 = 64 << 10;
+/// The most bytes that one scan waits for and decodes at a time, unless a single page is larger.
+const MAX_BYTES_IN_FLIGHT: usize = 64 << 20;
 /// What a link is taken to carry until it has been seen to carry more.
 const LEAST_BYTES_A_SECOND: f64 = 100e6;
 /// About the work of one HTTP request, which more requests at once do not hide.
@@ -41,36 +42,47 @@ struct Traffic {
 /// One scan's way to its store.
 pub struct Link {
     requests: Semaphore,
+    /// In KiB.
     room: Semaphore,
+    whole_room: u64,
     /// Each chunk that is being read holds a copy.
     pub readers: Arc<()>,
     traffic: Mutex<Traffic>,
 }
 
-impl Default for Link {
-    fn default() -> Self {
-        let (requests, room) =
-            (Semaphore::new(MAX_REQUESTS), Semaphore::new(MAX_KIB_IN_FLIGHT as usize));
-        Self { requests, room, readers: Arc::default(), traffic: Mutex::default() }
-    }
-}
-
 impl Link {
-    /// The bytes that could be fetched for the cost of one more request. The more chunks are read
-    /// at once, the more of a request's wait is hidden.
-    pub fn gap(&self) -> u64 {
+    pub fn new(pool: &dyn MemoryPool) -> Self {
+        let bytes = match pool.memory_limit() {
+            MemoryLimit::Finite(limit) => MAX_BYTES_IN_FLIGHT.min(limit / 8),
+            _ => MAX_BYTES_IN_FLIGHT,
+        };
+        let whole_room = bytes.div_ceil(1024).max(1);
+        let [requests, room] = [MAX_REQUESTS, whole_room].map(Semaphore::new);
+        Self {
+            requests,
+            room,
+            whole_room: whole_room as u64,
+            readers: Arc::default(),
+            traffic: Mutex::default(),
+        }
+    }
+
+    /// The more chunks are read at once, the more of a request's wait is hidden.
+    pub fn price(&self) -> Price {
         let Traffic { started, bytes, latency } = *self.traffic.lock();
         let seen = started.map_or(0.0, |started| bytes as f64 / started.elapsed().as_secs_f64());
         let (latency, at_once) =
             (latency.unwrap_or_default(), Arc::strong_count(&self.readers) - 1);
         let wait = (latency / at_once.clamp(1, MAX_REQUESTS) as u32).max(latency.min(REQUEST_WORK));
-        ((seen.max(LEAST_BYTES_A_SECOND) * wait.as_secs_f64()) as u64)
-            .clamp(LEAST_GAP, MOST_AT_ONCE)
+        let gap = (seen.max(LEAST_BYTES_A_SECOND) * wait.as_secs_f64()) as u64;
+        // A round trip should be a small part of a round's time, and two rounds should fit at once.
+        let ahead = gap.saturating_mul(16).max(LONG_REQUEST).min(self.whole_room * 1024 / 2);
+        Price { gap: gap.min(ahead / 8).max(LEAST_GAP), ahead }
     }
 
     /// Waits until this many more bytes may be in flight.
     pub async fn room_for(&self, bytes: u64) -> Option<SemaphorePermit<'_>> {
-        self.room.acquire_many(bytes.div_ceil(1024).min(MAX_KIB_IN_FLIGHT.into()) as u32).await.ok()
+        self.room.acquire_many(bytes.div_ceil(1024).min(self.whole_room) as u32).await.ok()
     }
 
     async fn send(&self, request: impl Future<Output = Result<Bytes>>) -> Result<Bytes> {
@@ -89,14 +101,17 @@ impl Link {
     }
 }
 
+pub fn is_same_version(one: &ObjectMeta, other: &ObjectMeta) -> bool {
+    // Some stores quote the tag in a header, and not in a listing.
+    let tags = one.e_tag.as_ref().zip(other.e_tag.as_ref());
+    tags.is_none_or(|(one, other)| one.trim_matches('"') == other.trim_matches('"'))
+        && one.size == other.size
+        && one.last_modified.timestamp() == other.last_modified.timestamp()
+}
+
 /// Row numbers mean nothing in another version of a file, even where reading it succeeds.
 pub fn check_version(listed: &ObjectMeta, now: &ObjectMeta, runtime: &RuntimeEnv) -> Result<()> {
-    // Some stores quote the tag in a header, and not in a listing.
-    let tags = listed.e_tag.as_ref().zip(now.e_tag.as_ref());
-    if tags.is_some_and(|(listed, now)| listed.trim_matches('"') != now.trim_matches('"'))
-        || now.size != listed.size
-        || now.last_modified.timestamp() != listed.last_modified.timestamp()
-    {
+    if !is_same_version(listed, now) {
         forget_listings(runtime);
         return exec_err!(
             "the file {} changed after it was listed: run the query again",
@@ -104,6 +119,19 @@ pub fn check_version(listed: &ObjectMeta, now: &ObjectMeta, runtime: &RuntimeEnv
         );
     }
     Ok(())
+}
+
+/// Some bytes of the version of a file that was listed.
+pub async fn get_listed(
+    store: &dyn ObjectStore,
+    listed: &ObjectMeta,
+    range: Range<u64>,
+    runtime: &RuntimeEnv,
+) -> Result<Bytes> {
+    let answer =
+        store.get_opts(&listed.location, GetOptions::new().with_range(Some(range))).await?;
+    check_version(listed, &answer.meta, runtime)?;
+    Ok(answer.bytes().await?)
 }
 
 /// Who answers the requests for a file.
@@ -128,10 +156,7 @@ impl RemoteFile {
         let listed = &self.file.object_meta;
         let bytes = match &self.origin {
             Origin::Store(store, runtime) => {
-                let options = GetOptions::new().with_range(Some(range.clone()));
-                let answer = store.get_opts(&listed.location, options).await?;
-                check_version(listed, &answer.meta, runtime)?;
-                answer.bytes().await?
+                get_listed(&**store, listed, range.clone(), runtime).await?
             }
             Origin::Reader(readers) => {
                 // A table's own metrics are shared by every scan of it in a sample.
@@ -166,16 +191,16 @@ impl RemoteFile {
     ) -> Result<Vec<(u64, Bytes)>> {
         let mut ranges = merged(ranges, LEAST_GAP);
         if ranges.len() > 1 {
-            ranges = merged(ranges, self.gap().await?);
+            ranges = merged(ranges, self.price().await?.gap);
         }
         self.fetch(ranges).await
     }
 
-    /// The link's [gap](Link::gap). If no request has been timed yet, it first times a small one.
-    pub async fn gap(self: &Arc<Self>) -> Result<u64> {
+    /// The link's price. If no request has been timed yet, it first times a small one.
+    pub async fn price(self: &Arc<Self>) -> Result<Price> {
         if self.link.traffic.lock().latency.is_none() {
             self.fetch(std::iter::once(0..1).collect()).await?;
         }
-        Ok(self.link.gap())
+        Ok(self.link.price())
     }
 }

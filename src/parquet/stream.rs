@@ -34,6 +34,11 @@ impl Read for Stored<'_> {
     }
 }
 
+/// The most that a stream with this first byte can have the decoder keep.
+fn brotli_window(first: u8) -> usize {
+    1 << (17 + if first & 1 == 1 { first >> 1 & 7 } else { 0 })
+}
+
 enum Decoder<'a> {
     Gzip(Box<flate2::bufread::MultiGzDecoder<BufReader<Stored<'a>>>>),
     Brotli(Box<brotli::Decompressor<Stored<'a>>>),
@@ -59,7 +64,7 @@ impl<'a> Stream<'a> {
             }
             _ => {
                 let decoder = brotli::Decompressor::new(stored, INPUT_BYTES);
-                (Decoder::Brotli(Box::new(decoder)), page.plain_bytes.min(16 << 20))
+                (Decoder::Brotli(Box::new(decoder)), brotli_window(first[0]))
             }
         };
         let memory = memory.new_empty();

@@ -112,13 +112,15 @@ impl Thrift<'_> {
         Ok(fields)
     }
 
-    /// The fields of each struct in the list that comes next.
-    pub fn structs(&mut self) -> Result<Vec<ThriftFields>> {
-        match self.list()? {
-            (0, _) => Ok(vec![]),
-            (length, STRUCT) => (0..length).map(|_| self.fields(&mut [])).collect(),
-            _ => Err(ThriftError::Invalid),
-        }
+    /// The integers with these `ids`, of each struct in the list that comes next. Each must have them all.
+    pub fn structs<const N: usize>(&mut self, ids: [usize; N]) -> Result<Vec<[i64; N]>> {
+        let (length, kind) = self.list()?;
+        let next = |_| {
+            let fields = self.fields(&mut [])?;
+            let is_whole = kind == STRUCT && ids.iter().all(|id| fields[*id].is_some());
+            is_whole.then(|| ids.map(|id| fields[id].unwrap_or(0))).ok_or(ThriftError::Invalid)
+        };
+        (0..length).map(next).collect()
     }
 }
 

@@ -113,7 +113,10 @@ impl ParquetColumns {
         let files: Vec<_> = listing.files.iter().filter(|file| file.meta.size > 0).collect();
         let listed: Vec<_> = files.iter().map(|file| &file.meta).collect();
         let footers = match is_plain {
-            true => read_footers(state, &listing.store, &listed).await?,
+            true => {
+                read_footers(state.runtime_env(), state.config_options(), &listing.store, &listed)
+                    .await?
+            }
             false => vec![None; files.len()],
         };
         // Most files are known to have the columns of an earlier one, with no need to parse them.

@@ -58,7 +58,10 @@ impl Parquet {
             let listed: Vec<_> = files.iter().map(|file| &file.object_meta).collect();
             let known = match access {
                 Access::Reader => vec![None; files.len()],
-                _ => read_footers(state, &config.object_store_url, &listed).await?,
+                _ => {
+                    read_footers(runtime, state.config_options(), &config.object_store_url, &listed)
+                        .await?
+                }
             };
             let unknown = files.iter().zip(&known).filter(|(_, footer)| footer.is_none());
             let reads: Vec<_> = unknown
@@ -112,10 +115,18 @@ fn row_groups(blocks: &[Block]) -> Vec<usize> {
 impl Format for Parquet {
     async fn open(&self, reader: &TableReader, part: usize) -> Result<Arc<dyn Part>> {
         let ((files, file), table) = (reader.file(part)?, &reader.table);
-        let footer = match self.footer(part) {
+        let (context, mut footer) = (&files.shared.context, self.footer(part));
+        let runtime = context.runtime_env();
+        if footer.is_none() && files.access != Access::Reader {
+            let (options, store) =
+                (context.session_config().options(), &files.blank.object_store_url);
+            let read =
+                read_footers(&runtime, options, store, &[&file.object_meta]).await?.pop().flatten();
+            footer = read.map(|own| own.parse()).transpose()?;
+        }
+        let footer = match footer {
             Some(known) => known,
             None => {
-                let runtime = files.shared.context.runtime_env();
                 footers::read_footer(&files.blank, &runtime, file, PageIndexPolicy::Skip).await?
             }
         };
@@ -199,8 +210,7 @@ impl Part for OpenFile {
     }
 
     async fn read_rows(&self, columns: &[usize], rows: Vec<Listed>) -> Result<Vec<RecordBatch>> {
-        let count: usize = rows.iter().map(|(_, rows)| rows.len()).sum();
-        let may_overflow = count > i8::MAX as usize && self.has_narrow_keys();
+        let may_overflow = self.has_narrow_keys();
         let mut batches = vec![];
         for groups in rows.chunks(if may_overflow { 1 } else { rows.len() }) {
             batches.push(self.pick(columns, groups).await?);

@@ -225,7 +225,7 @@ impl ReadTask {
             && lengths.max() <= Some(u32::MAX.into());
         if numbers.is_empty() || !is_sparse || columns.indices.is_empty() {
             let slices = by_block.into_iter().flat_map(covering).collect();
-            return self.scan(columns, slices, "over one row in 32 is drawn");
+            return self.scan(columns, slices, "over one row in 32 of some blocks is drawn");
         }
         let within_block = |(block, numbers): (Block, &[u64])| {
             (block.index, numbers.iter().map(|number| (number - block.first_row) as u32).collect())

@@ -75,4 +75,10 @@ async fn one_file_among_many_can_widen_a_column_or_be_named_as_damaged() {
     let sql = "SELECT sum(n) AS n, count(more) AS more FROM 't/' TABLESAMPLE (99 ROWS)";
     assert_eq!(folder(&odd).rows(sql), "n,more\n5000000069,1\n");
     assert!(folder(&damaged).error(sql).contains("t/66.parquet"));
+    let too_long = [&usual[..usual.len() - 8], b"\0\0\0\x7fPAR1"].concat();
+    let message = folder(&too_long).error(sql);
+    assert!(
+        message.contains("t/66.parquet") && message.contains("longer than the file"),
+        "{message}"
+    );
 }

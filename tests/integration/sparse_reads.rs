@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use datafusion::object_store::ObjectMeta;
 use datafusion::prelude::SessionContext;
 
 use crate::searches::sorted;
@@ -106,7 +107,7 @@ async fn explain_analyze_names_the_columns_that_were_read_whole() {
     for (sql, expected) in [
         (
             "SELECT id, b FROM t TABLESAMPLE (900 ROWS)",
-            "read whole=[id, b] since over one row in 32 is drawn",
+            "read whole=[id, b] since over one row in 32 of some blocks is drawn",
         ),
         (
             "SELECT a FROM sample_rows(t, 1, row_id => id)",
@@ -202,4 +203,51 @@ async fn no_row_comes_from_two_versions_and_a_refusal_is_reported() {
             }
         }
     }
+}
+
+#[tokio::test]
+async fn pages_that_are_all_needed_come_in_few_requests_and_in_little_memory() {
+    let options =
+        "dictionary_enabled false, compression uncompressed, data_page_row_count_limit 200";
+    let bytes = without_index(file("repeat(md5(value::TEXT), 9) AS a", 60_000, options).await);
+    let ((roomy, store), sql) =
+        (stored(bytes).await, "SELECT * FROM t TABLESAMPLE (1500 ROWS) REPEATABLE (1)");
+    let tight = Layout { memory: Some(8 << 20), ..Layout::of(2, 8192) }.session();
+    tight.register_object_store(&"memory://test".parse().unwrap(), store.clone());
+    query(
+        &tight,
+        "CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'memory://test/rows.parquet'",
+    )
+    .await;
+    *store.delay.lock() = Duration::from_millis(5);
+    for (ctx, most) in [(roomy, 12), (tight, 90)] {
+        store.requests.lock().clear();
+        let plan = analyzed(&ctx, sql).await;
+        let requests = store.requests.lock().len();
+        assert!(requests <= most && !plan.contains("read whole"), "{requests} requests: {plan}");
+    }
+}
+
+#[tokio::test]
+async fn a_cached_footer_is_not_used_for_another_file_of_its_path_size_and_time() {
+    use datafusion::execution::cache::cache_manager::CachedFileMetadataEntry;
+    use datafusion::object_store::ObjectStoreExt;
+    let options = "dictionary_enabled false, compression uncompressed";
+    let (ctx, store) = stored(file("value AS a, -value AS b", 900, options).await).await;
+    let (path, cache) =
+        ("rows.parquet".into(), ctx.runtime_env().cache_manager.get_file_metadata_cache());
+    let stale = cache.get(&path).unwrap();
+    store.put(&path, file("-value AS b, value AS a", 900, options).await.into()).await.unwrap();
+    let meta = ObjectMeta { e_tag: stale.meta.e_tag, ..store.head(&path).await.unwrap() };
+    cache.put(&path, CachedFileMetadataEntry::new(meta, stale.file_metadata));
+    let sql = "SELECT count(*) FROM t TABLESAMPLE (9 ROWS) WHERE a >= 0 AND b = -a";
+    assert_eq!(text(&ctx, sql).await, ["9"]);
+}
+
+#[tokio::test]
+async fn categories_of_fixed_size_binary_values_are_left_to_their_writers_reader() {
+    let values = "arrow_cast(arrow_cast(substr(md5((value % 9)::TEXT), 1, 4), 'Binary'), 'FixedSizeBinary(4)')";
+    let column = format!("arrow_cast({values}, 'Dictionary(Int32, FixedSizeBinary(4))') AS c");
+    let ctx = stored(file(&column, 900, NO_INDEX).await).await.0;
+    assert_eq!(sorted(&ctx, SAMPLE).await, in_one_pass(&ctx, SAMPLE).await);
 }

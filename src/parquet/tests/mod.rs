@@ -17,7 +17,7 @@ use super::fault::Result;
 use super::file_bytes::FileBytes;
 use super::pick::{Picked, Picker};
 use super::remote::RemoteChunk;
-use super::requests::merged;
+use super::requests::{Price, merged};
 
 mod damage;
 mod files;
@@ -54,7 +54,9 @@ fn pick(
         picker.advance(&whole(bytes), buffers)?;
         return picker.finish(picked).map(|()| 0);
     };
-    let ((mut remote, first), mut fetched) = (RemoteChunk::new(picker, gap), 0);
+    let price = Price { gap, ahead: 5000 + 8 * gap };
+    let ((mut remote, first), mut fetched) =
+        (RemoteChunk::new(picker, price, &picked.values.memory), 0);
     let mut next = Some(first);
     while let Some(ranges) = next {
         let pieces = merged(ranges, gap)
@@ -63,7 +65,7 @@ fn pick(
         let pieces: Vec<_> = pieces.collect();
         fetched += pieces.iter().map(|(_, piece)| piece.len() as u64).sum::<u64>();
         remote.advance(&pieces, buffers);
-        next = remote.next_ranges(gap);
+        next = remote.next_ranges(price);
     }
     remote.outcome?;
     remote.picker.finish(picked).map(|()| fetched)
