@@ -41,7 +41,8 @@ pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
 /// Call it once the builder has its configuration, runtime, default features and lists of rules, since
 /// setting any of those again would drop a part of it. Such a session also checks the Parquet
 /// statistics of every query, where [`register_all`] checks only those of samples. A second call
-/// changes nothing.
+/// changes nothing. Register a function that replaces another's alias afterwards, since building twice
+/// can lose it.
 ///
 /// ```
 /// use datafusion::execution::SessionStateBuilder;

@@ -17,7 +17,7 @@ use crate::sampler::masks;
 use crate::sampler::top_k::TopK;
 use crate::table::read_task::ReadTask;
 use crate::table::rows::{NumberedRows, RowStream, batch_of};
-use crate::table::{Block, Columns, Part};
+use crate::table::{Block, Columns, Fragment};
 
 /// One distinct sample of the column, which the `keep` lowest hashes under `seed` decide.
 #[derive(Clone, Copy, Debug)]
@@ -31,8 +31,8 @@ pub struct DistinctCall {
 pub struct SeenValues {
     /// For each call, its seed, the hashes given, and the lowest of those.
     calls: Vec<(u64, Mutex<(HashSet<u64>, TopK<()>)>)>,
-    /// Whether any block is confirmed. The others wait for the first, or each would read its rows to
-    /// confirm the same values.
+    /// Whether a block has begun to confirm its entries. The others wait for that first one, or each would
+    /// read its rows to confirm the same values.
     has_begun: tokio::sync::Mutex<bool>,
 }
 
@@ -57,7 +57,7 @@ impl SeenValues {
     /// The new entries of a block's dictionary that its rows really hold.
     async fn confirm(
         &self,
-        part: &dyn Part,
+        fragment: &dyn Fragment,
         column: usize,
         block: usize,
         entries: ArrayRef,
@@ -68,7 +68,7 @@ impl SeenValues {
         if !new.contains(&true) {
             return Ok(entries.slice(0, 0));
         }
-        let values = filter(&entries, &part.used_entries(column, block, &new).await?)?;
+        let values = filter(&entries, &fragment.used_entries(column, block, &new).await?)?;
         for (seed, state) in &self.calls {
             let (hashes, (seen, lowest)) = (hash_column(&values, *seed)?, &mut *state.lock());
             lowest.extend(
@@ -88,11 +88,11 @@ impl SeenValues {
         let (column, mut unread, mut given) = (columns.indices[0], task.blocks.to_vec(), vec![]);
         let schema = Arc::new(task.reader.table.scan.schema().project(&columns.indices)?);
         // Whatever goes wrong here, the blocks are read in full, which reports it if it is real.
-        if let Ok(part) = task.open().await {
+        if let Ok(fragment) = task.open().await {
             for (index, entries) in
-                part.dictionaries(column, &task.blocks).await.unwrap_or_default()
+                fragment.dictionaries(column, &task.blocks).await.unwrap_or_default()
             {
-                let Ok(values) = self.confirm(&**part, column, index, entries).await else {
+                let Ok(values) = self.confirm(&**fragment, column, index, entries).await else {
                     continue;
                 };
                 unread.retain(|block| block.index != index);

@@ -4,7 +4,7 @@
 //! | --- | --- | --- |
 //! | [`Uniform`], [`Coin`] | by counts alone | nothing |
 //! | [`priority`] | the rows of lowest priority | the filters' and weights' columns, of some rows |
-//! | [`key`] | the rows of some units | the units' columns, where statistics allow a key |
+//! | [`unit`] | the rows of some units | the units' columns, where statistics allow a key |
 //! | [`distinct`] | the values of lowest hash | dictionaries |
 //! | [`recent`] | the blocks that a window can reach | the newest rows |
 //! | [`quota`] | by rank within each stratum | the deciding columns, up to a few times |
@@ -22,13 +22,13 @@ use datafusion::common::Result;
 
 pub(crate) mod cost;
 pub(crate) mod distinct;
-pub(crate) mod key;
 pub(crate) mod priority;
 mod probe;
 pub(crate) mod quota;
 pub(crate) mod ranking;
 pub(crate) mod recent;
 pub(crate) mod selection;
+pub(crate) mod unit;
 
 use crate::sampler::row_numbers::{Coin, Tosses, uniform_rows};
 use crate::table::read_task::{ReadTask, TableReader};
@@ -60,7 +60,7 @@ pub enum Chooser {
     Recent(Arc<recent::Recent>),
     Distinct(Vec<distinct::DistinctCall>),
     /// The rows of the units whose keys another plan gives.
-    Key(Arc<key::Units>),
+    Unit(Arc<unit::Units>),
     /// The rows whose numbers another plan gives, in any order and any partition.
     Listed,
 }
@@ -103,7 +103,7 @@ impl Chooser {
                 Selection::All
             }
             Self::Distinct(calls) => Selection::NewValues(distinct::SeenValues::new(calls)),
-            Self::Key(units) => key::KeyFilter::selection(Arc::clone(units), given)?,
+            Self::Unit(units) => unit::UnitFilter::selection(Arc::clone(units), given)?,
             Self::Listed => Selection::listed(given)?,
         };
         Ok(Choice { blocks, selection, report })
@@ -121,7 +121,7 @@ impl fmt::Display for Chooser {
             Self::Priority(_) => write!(f, "those that can win"),
             Self::Recent(_) => write!(f, "those that can be recent"),
             Self::Distinct(_) => write!(f, "the values that can win"),
-            Self::Key(_) => write!(f, "those with the keys of the input"),
+            Self::Unit(_) => write!(f, "those with the keys of the input"),
             Self::Listed => write!(f, "those of the input"),
         }
     }

@@ -56,7 +56,7 @@ enum Outcome {
     GiveUp,
 }
 
-/// Enough more than `keep` that too few are found about once in 500 times.
+/// How many rows to aim for, so that a round finds fewer than `keep` only about once in 500 times.
 fn with_margin(keep: usize) -> f64 {
     keep as f64 + 3.0 * (keep as f64).sqrt() + 4.0
 }

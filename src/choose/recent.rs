@@ -15,7 +15,7 @@ use crate::table::read_task::TableReader;
 use crate::table::rows::NumberedRows;
 use crate::table::{Block, Columns, RowExpr};
 
-/// It gives up after one row in this many.
+/// The search reads at most a sixteenth of the table's rows.
 const ROWS_PER_TRY: u64 = 16;
 
 /// A window of `ticks` that ends at the latest `time` of the rows that pass the `filters`.

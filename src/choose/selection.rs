@@ -11,7 +11,7 @@ use datafusion::common::Result;
 use futures::{StreamExt, TryFutureExt};
 
 use super::distinct::SeenValues;
-use super::key::KeyFilter;
+use super::unit::UnitFilter;
 use crate::sampler::row_numbers::Tosses;
 use crate::table::read_task::ReadTask;
 use crate::table::rows::{NumberedRows, RowStream};
@@ -45,7 +45,7 @@ pub enum Selection {
     Coin(Tosses),
     Listed(RowList),
     /// The rows that have certain keys. They are found task by task.
-    Keys(KeyFilter),
+    Units(UnitFilter),
     /// Not rows, but one column's values that could still enter a distinct sample.
     NewValues(Arc<SeenValues>),
 }
@@ -92,7 +92,7 @@ impl Selection {
     pub fn read(self, task: ReadTask, columns: Columns, skips: bool) -> RowStream {
         let rows = async move {
             match self {
-                Self::Keys(filter) => filter.read(task, columns).await,
+                Self::Units(filter) => filter.read(task, columns).await,
                 Self::NewValues(seen) => seen.read(task, columns).await,
                 _ => Ok(self.read_slices(&task, &columns, skips, task.slices().await?)),
             }

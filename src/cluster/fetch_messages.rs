@@ -16,10 +16,10 @@ use datafusion_proto::protobuf::PhysicalExprNode;
 use prost::{Message, Oneof};
 
 use crate::choose::distinct::DistinctCall;
-use crate::choose::key::Units;
 use crate::choose::priority::Search;
 use crate::choose::ranking::Ranking;
 use crate::choose::recent::Recent;
+use crate::choose::unit::Units;
 use crate::choose::{Chooser, Uniform};
 use crate::operators::fetch::Fetch;
 use crate::sampler::row_numbers::Coin;
@@ -60,7 +60,7 @@ impl From<CoinMessage> for Coin {
 #[derive(Clone, PartialEq, Message)]
 struct BlockMessage {
     #[prost(uint64, tag = "1")]
-    part: u64,
+    fragment: u64,
     #[prost(uint64, tag = "2")]
     index: u64,
     #[prost(uint64, tag = "3")]
@@ -151,7 +151,7 @@ enum ChooserMessage {
     #[prost(message, tag = "14")]
     Recent(DecidingMessage),
     #[prost(message, tag = "15")]
-    Key(DecidingMessage),
+    Unit(DecidingMessage),
     #[prost(message, tag = "16")]
     Distinct(DecidingMessage),
 }
@@ -239,7 +239,7 @@ impl Encoder<'_> {
                 latest: recent.latest.clone(),
                 ..deciding(&recent.deciding, &recent.filters, Some(&recent.time))?
             }),
-            Chooser::Key(units) => ChooserMessage::Key(DecidingMessage {
+            Chooser::Unit(units) => ChooserMessage::Unit(DecidingMessage {
                 seed: units.seed,
                 ..deciding(&units.deciding, &[], Some(&units.unit))?
             }),
@@ -251,8 +251,8 @@ impl Encoder<'_> {
     }
 
     pub fn fetch(&self, fetch: &Fetch) -> Result<FetchMessage> {
-        let block = |&Block { part, index, first_row, rows }| BlockMessage {
-            part: part as u64,
+        let block = |&Block { fragment, index, first_row, rows }| BlockMessage {
+            fragment: fragment as u64,
             index: index as u64,
             first_row,
             rows,
@@ -327,7 +327,7 @@ impl<'a> Decoder<'a> {
                 deciding: message.columns.into(),
                 latest: message.latest,
             })),
-            ChooserMessage::Key(message) => Chooser::Key(Arc::new(Units {
+            ChooserMessage::Unit(message) => Chooser::Unit(Arc::new(Units {
                 unit: self.value(&message)?,
                 seed: message.seed,
                 deciding: message.columns.into(),
@@ -349,8 +349,8 @@ impl<'a> Decoder<'a> {
     ) -> Result<Fetch> {
         let scan = physical_plan_from_bytes_with_extension_codec(&message.scan, ctx, codec)?;
         let decoder = Self { codec, ctx, table: scan.schema() };
-        let block = |BlockMessage { part, index, first_row, rows }| Block {
-            part: part as usize,
+        let block = |BlockMessage { fragment, index, first_row, rows }| Block {
+            fragment: fragment as usize,
             index: index as usize,
             first_row,
             rows,

@@ -11,7 +11,7 @@ use crate::syntax::parts::Quota;
 
 const COUNTINGS: [Counting; 3] =
     [Counting::InOneTask, Counting::InStages, Counting::InStagesWithTies];
-const STEPS: [Step; 5] = [Step::Census, Step::Cut, Step::Narrow, Step::NarrowForGood, Step::Settle];
+const STEPS: [Step; 5] = [Step::Census, Step::Cut, Step::Narrow, Step::List, Step::Settle];
 
 /// An [`Assign`] or a [`QuotaStage`]. With no `fraction`, `folds` or `names`, the rows give sizes.
 #[derive(Clone, PartialEq, Message)]
@@ -39,7 +39,7 @@ pub struct QuotaMessage {
 }
 
 impl QuotaMessage {
-    /// A counting that needs one process is sent as the first, which runs in one task.
+    /// A counting that needs one process is sent as [`Counting::InOneTask`].
     fn new(rule: &QuotaRule, variant: Option<usize>) -> Self {
         let QuotaRule { quota, seed, with_replacement, is_weighted } = rule.clone();
         let variant = variant.unwrap_or(0) as u32;

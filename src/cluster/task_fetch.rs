@@ -1,4 +1,4 @@
-//! The part of a fetch that one task reads, so that it carries no other task's files.
+//! The share of a fetch that one task reads, so that it carries no other task's files.
 
 use std::sync::Arc;
 
@@ -59,9 +59,10 @@ pub fn for_task(fetch: &Fetch, input: &Plan) -> Option<Fetch> {
         _ => {}
     }
     let (mut files, mut renumbered) = (vec![], vec![]);
-    for of_one_file in blocks.chunk_by(|a, b| a.part == b.part) {
-        renumbered.extend(of_one_file.iter().map(|block| Block { part: files.len(), ..*block }));
-        files.push(table.file(of_one_file[0].part)?.clone());
+    for of_one_file in blocks.chunk_by(|a, b| a.fragment == b.fragment) {
+        renumbered
+            .extend(of_one_file.iter().map(|block| Block { fragment: files.len(), ..*block }));
+        files.push(table.file(of_one_file[0].fragment)?.clone());
     }
     let scan = DataSourceExec::from_data_source(with_files(config, files).build());
     let table = Arc::new(Table { scan, blocks: renumbered, ..Table::clone(table) });

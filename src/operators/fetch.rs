@@ -7,7 +7,7 @@
 //! | chooser | inputs |
 //! | --- | --- |
 //! | [`Chooser::Listed`] | the row numbers, with no shards |
-//! | [`Chooser::Key`] | the keys, and the shards |
+//! | [`Chooser::Unit`] | the keys, and the shards |
 //! | any other | the shards |
 
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -128,7 +128,7 @@ impl Partition<Fetch> {
             Selection::All => (own, false),
             Selection::Coin(_) => (own, skips),
             Selection::Listed(_) => (None, skips),
-            Selection::Keys(keys) => {
+            Selection::Units(keys) => {
                 (conjunction_opt(own.into_iter().chain(keys.pruning())), !table.is_local())
             }
             Selection::NewValues(_) => (own, !table.is_local()),
@@ -161,7 +161,7 @@ impl Partition<Fetch> {
                 + shards.len();
             let is_last = !shards.is_empty() && read == self.node.operator.shards.len();
             let lost = match &choice.selection {
-                Selection::Keys(keys) if is_last => keys.lost_rows(),
+                Selection::Units(keys) if is_last => keys.lost_rows(),
                 _ => None,
             };
             stream::iter(lost.map(|lost| self.fetch(&choice.blocks, lost, None))).flatten()
@@ -207,7 +207,7 @@ impl Operator for Fetch {
 
     fn distribution(&self, index: usize, inputs: &[Plan]) -> Distribution {
         match self.chooser {
-            Chooser::Key(_) if index == 0 => Distribution::SinglePartition,
+            Chooser::Unit(_) if index == 0 => Distribution::SinglePartition,
             // Any distribution is correct. This one sends most blocks' rows to a single partition.
             Chooser::Listed => {
                 let span = lit(self.table.block_lengths().max().unwrap_or(1).saturating_mul(4));

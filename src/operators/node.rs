@@ -6,11 +6,12 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{Distribution, EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::coop::cooperative;
 use datafusion::physical_plan::empty::EmptyExec;
@@ -18,6 +19,7 @@ use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, Sched
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
 };
+use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
@@ -40,6 +42,8 @@ pub trait Operator: Clone + Send + Sync + 'static {
     const NAME: &'static str;
     /// Whether it must read all of its input before it gives a row.
     const IS_BLOCKING: bool;
+    /// Whether it gives its batches whatever names its node's schema has.
+    const TAKES_ANY_NAMES: bool = false;
 
     fn facts(&self, state: &Self::State) -> Facts;
 
@@ -190,6 +194,26 @@ impl<O: Operator> ExecutionPlan for Node<O> {
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         Ok(Self::plan(self.operator.clone(), children, self.schema()))
+    }
+
+    /// A projection drops a dictionary's mark of order, and then `CREATE TABLE` fails. So where one
+    /// only renames the columns, the node does that itself.
+    fn try_swapping_with_projection(&self, projection: &ProjectionExec) -> Result<Option<Plan>> {
+        let (own, exprs) = (self.schema_ref(), projection.expr());
+        let is_at = |(index, own): (usize, &ProjectionExpr)| {
+            own.expr.downcast_ref::<Column>().is_some_and(|column| column.index() == index)
+        };
+        let only_renames = exprs.len() == own.fields().len() && exprs.iter().enumerate().all(is_at);
+        let has_order = own.fields().iter().any(|field| field.dict_is_ordered() == Some(true));
+        let fields = own
+            .fields()
+            .iter()
+            .zip(exprs)
+            .map(|(field, to)| Field::clone(field).with_name(&to.alias));
+        let schema =
+            Arc::new(Schema::new_with_metadata(fields.collect::<Vec<_>>(), own.metadata().clone()));
+        Ok((O::TAKES_ANY_NAMES && only_renames && has_order)
+            .then(|| Self::plan(self.operator.clone(), self.inputs.clone(), schema)))
     }
 
     fn statistics_from_inputs(

@@ -35,11 +35,11 @@ pub enum Counting {
     ByRereading,
     /// It gives the candidates once, into a spool. It may be the input of rows too.
     FromSpool,
-    /// The same on a cluster, whose tasks cannot wait for one another.
+    /// It is spooled in a single task, since a cluster's tasks cannot wait for one another.
     InOneTask,
     /// It gives the cuts, from [earlier stages](super::quota_stages).
     InStages,
-    /// The same, where rows may share a `row_id`. Those must meet in one task to be ranked.
+    /// It gives the cuts, and the rows are shuffled so that those with one `row_id` meet to be ranked.
     InStagesWithTies,
 }
 

@@ -7,7 +7,7 @@
 //! ```
 //!
 //! `═>` shuffles counts by their strata, and `─┐` sends every task the cuts so far. A cluster cannot
-//! add a stage while it runs, so the last `Narrow` keeps every key in its spans, which settles them all.
+//! add a stage while it runs, so the last pass lists every key in its spans, which settles them all.
 
 use std::sync::Arc;
 
@@ -30,16 +30,22 @@ use crate::choose::quota::{ByStratum, Counts, Pass, merge_into};
 use crate::table::Batches;
 use crate::table::rows::batch_of;
 
-/// A stratum's counts take about a kilobyte.
+/// A stratum's census takes about a kilobyte.
 const STRATA_PER_BATCH: usize = 1024;
+const LONG_COUNTS: usize = 4096;
 
 /// What one stage does. Each gives a row for each stratum.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Step {
+    /// Counts one task's candidates.
     Census,
+    /// Adds up each stratum's counts, and finds the spans of keys that hold its cuts.
     Cut,
+    /// Tallies one task's keys within those spans.
     Narrow,
-    NarrowForGood,
+    /// Lists them, however many they are.
+    List,
+    /// Adds up the tallies, and finds the cuts or narrower spans.
     Settle,
 }
 
@@ -61,7 +67,7 @@ pub fn cuts_in_stages(rule: &QuotaRule, passes: Vec<Plan>) -> Option<Plan> {
         |step, inputs| Node::plan(QuotaStage { rule: rule.clone(), step }, inputs, schema());
     let last = passes.len() - 1;
     passes.into_iter().enumerate().fold(None, |cuts, (pass, candidates)| {
-        let narrow = if pass == last { Step::NarrowForGood } else { Step::Narrow };
+        let narrow = if pass == last { Step::List } else { Step::Narrow };
         Some(match cuts {
             None => stage(Step::Cut, vec![stage(Step::Census, vec![candidates])]),
             Some(cuts) => stage(Step::Settle, vec![stage(narrow, vec![cuts, candidates])]),
@@ -80,8 +86,11 @@ fn encode<T: Counts>(strata: ByStratum<T>) -> Batches {
 }
 
 /// Merges the rows of each stratum.
-async fn decode<T: Counts>(mut batches: SendableRecordBatchStream) -> Result<ByStratum<T>> {
-    let mut strata = ByStratum::default();
+async fn decode<T: Counts>(
+    mut batches: SendableRecordBatchStream,
+    context: &TaskContext,
+) -> Result<ByStratum<T>> {
+    let (mut strata, memory) = (ByStratum::default(), reservation(context));
     while let Some(batch) = batches.try_next().await? {
         let counts = batch.column(1).as_binary::<i64>().iter().flatten().map(T::decode);
         let counts: Vec<_> = counts.collect::<Result<_, _>>().map_err(|cause| {
@@ -89,12 +98,20 @@ async fn decode<T: Counts>(mut batches: SendableRecordBatchStream) -> Result<ByS
         })?;
         let hashes = batch.column(0).as_primitive::<UInt64Type>().values();
         merge_into(&mut strata, hashes.iter().copied().zip(counts))?;
+        // Only long lists of keys add up when they are merged.
+        let listed = batch
+            .column(1)
+            .as_binary::<i64>()
+            .offsets()
+            .lengths()
+            .filter(|bytes| *bytes > LONG_COUNTS);
+        memory.try_grow(listed.sum())?;
     }
     Ok(strata)
 }
 
 pub(super) async fn read_cuts(plan: Plan, context: Arc<TaskContext>) -> Result<ByStratum<Cuts>> {
-    decode(execute_stream(plan, context)?).await
+    decode(execute_stream(plan, Arc::clone(&context))?, &context).await
 }
 
 impl Partition<QuotaStage> {
@@ -130,8 +147,11 @@ impl Operator for QuotaStage {
             Step::Census => {
                 encode(partition.count(Census::new(rule.with_replacement, None)).await?.strata)
             }
-            Step::Cut => encode(Cuts::of_census(rule, decode(partition.input()?).await?)?),
-            Step::Narrow | Step::NarrowForGood => {
+            Step::Cut => encode(Cuts::of_census(
+                rule,
+                decode(partition.input()?, &partition.context).await?,
+            )?),
+            Step::Narrow | Step::List => {
                 let cuts = node
                     .state
                     .get(read_cuts(Arc::clone(&node.inputs[0]), Arc::clone(context)))
@@ -144,7 +164,7 @@ impl Operator for QuotaStage {
                 encode(pass.strata)
             }
             Step::Settle => {
-                let mut strata = decode::<Cuts>(partition.input()?).await?;
+                let mut strata = decode::<Cuts>(partition.input()?, &partition.context).await?;
                 strata.values_mut().try_for_each(Cuts::settle)?;
                 encode(strata)
             }

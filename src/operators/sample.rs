@@ -32,6 +32,7 @@ impl Operator for SampleTop {
     type State = ();
     const NAME: &'static str = "SampleExec";
     const IS_BLOCKING: bool = false;
+    const TAKES_ANY_NAMES: bool = true;
 
     fn facts(&self, _: &()) -> Facts {
         vec![("sample", self.sample.clone()), ("strategy", self.strategy.clone())]

@@ -85,6 +85,8 @@ pub struct PageBody<'a> {
     window: std::ops::Range<usize>,
     /// Cleared once the stream has copied from a block that was passed over.
     may_skip: bool,
+    /// How far it is likely to be read.
+    likely_end: usize,
     stream: Option<Stream<'a>>,
 }
 
@@ -102,6 +104,7 @@ impl<'a> PageBody<'a> {
             consumed: 0,
             window: 0..0,
             may_skip: true,
+            likely_end: 0,
             stream: None,
         }
     }
@@ -109,6 +112,11 @@ impl<'a> PageBody<'a> {
     /// Another body of the same file, in the same buffers.
     pub fn moved_to(self, extent: BodyExtent) -> Self {
         Self::new(self.file, self.buffers, extent)
+    }
+
+    /// Says that about this share of it will be read.
+    pub fn expect(&mut self, share: f64) {
+        self.likely_end = (1.04 * share * self.len() as f64) as usize + STEP;
     }
 
     pub fn len(&self) -> usize {
@@ -309,11 +317,11 @@ impl<'a> PageBody<'a> {
         Ok(())
     }
 
-    /// The decoder cannot go on where it stopped. Each new start goes eight times as far, so that the
-    /// earlier ones cost little.
+    /// The decoder cannot go on where it stopped. Each new start goes twice as far, so that the earlier
+    /// ones together cost no more than it.
     fn decode_lz4(&mut self, until: usize) -> Result<()> {
-        let plain =
-            lz4::prefix(self.file, self.extent, until.max(8 * self.end), &self.buffers.memory)?;
+        let wanted = until.max(2 * self.end).max(self.likely_end);
+        let plain = lz4::prefix(self.file, self.extent, wanted, &self.buffers.memory)?;
         require(plain.len() >= until, CUT_SHORT)?;
         self.buffers.make_room(plain.len())?;
         self.buffers.buffer[OUTPUT..][..plain.len()].copy_from_slice(&plain);

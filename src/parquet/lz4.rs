@@ -96,19 +96,19 @@ pub fn prefix(
     let is_bare = page.codec == PageCodec::Lz4;
     let (mut stored, mut plain_bytes) = (vec![], page.plain_bytes);
     // Finding the cut costs about as much as decoding up to it.
-    let mut step =
-        if is_bare && wanted < page.plain_bytes / 3 { wanted / 2 + 64 } else { usize::MAX };
+    let seeks_cut = is_bare && wanted < page.plain_bytes / 2;
     while stored.len() < page.stored_bytes {
         let held = stored.len();
+        let step = if seeks_cut { held.max(wanted) + 64 } else { usize::MAX };
         stored.resize(held + step.min(page.stored_bytes - held), 0);
-        file.read(page.start + held as u64, &mut stored[held..])?;
-        if let Some((read, plain)) = (step < usize::MAX).then(|| cut(&stored, wanted)).flatten() {
+        let read = file.read_some(page.start + held as u64, &mut stored[held..], 1)?;
+        stored.truncate(held + read);
+        if let Some((read, plain)) = seeks_cut.then(|| cut(&stored, wanted)).flatten() {
             require(plain <= page.plain_bytes, NOT_LZ4)?;
             stored.truncate(read);
             plain_bytes = plain;
             break;
         }
-        step = step.max(stored.len());
     }
     let codec = if is_bare { Compression::LZ4_RAW } else { Compression::LZ4 };
     decompress(codec, stored, plain_bytes).map_err(|_| Fault::Damaged(NOT_LZ4))

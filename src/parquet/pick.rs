@@ -231,9 +231,8 @@ impl Picker {
             }
             Ok(())
         })?;
-        if indices.is_empty() {
-            return Ok(());
-        }
+        let Some(last) = slots.last().filter(|_| !indices.is_empty()) else { return Ok(()) };
+        body.expect(last.end as f64 / page.slots as f64);
         if page.encoding != Encoding::RLE_DICTIONARY {
             let (first, width) = (values.bytes.len() as u32, self.chunk.width);
             PageValues { body: &mut body, start, width, wanted: indices }
@@ -259,9 +258,11 @@ impl Picker {
         let (entries, extent) =
             dictionary.ok_or(Fault::Damaged("a page uses a dictionary that is not there"))?;
         require((last as usize) < entries, "a page refers past its dictionary's end")?;
-        self.reach = Some(Reach::new(file, extent, 0, (f64::from(last) + 1.0) / entries as f64));
+        let share = (f64::from(last) + 1.0) / entries as f64;
+        self.reach = Some(Reach::new(file, extent, 0, share));
         let (mut body, mut plain) =
             (PageBody::new(file, buffers, extent), Plain::new(self.chunk.width, 0));
+        body.expect(share);
         let values = &mut self.found.values;
         for same in self.waiting.chunk_by(|a, b| a.0 == b.0) {
             let (entry, first) = (same[0].0 as usize, values.bytes.len() as u32);

@@ -109,6 +109,16 @@ fn lower(plan: &LogicalPlan, expr: Expr) -> Result<Expr> {
     lower(input, over_input?.data)
 }
 
+/// Whether `expr` is a column, a constant or a struct of those, and so cannot fail.
+pub fn is_columns(expr: &Expr) -> bool {
+    match expr {
+        Expr::ScalarFunction(call) => {
+            matches!(call.name(), "struct" | "named_struct") && call.args.iter().all(is_columns)
+        }
+        other => matches!(other, Expr::Column(_) | Expr::Literal(..)),
+    }
+}
+
 /// Whether an expression depends on its row alone, so that a chooser can evaluate it.
 pub fn is_row_function(expr: &Expr) -> bool {
     let needs_more = |expr: &Expr| {

@@ -64,7 +64,7 @@ impl TableProvider for ChosenRows {
         let wanted =
             projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
         let mut read: Vec<_> = wanted.iter().copied().filter(|column| *column < own).collect();
-        if let Chooser::Key(units) = &self.chooser {
+        if let Chooser::Unit(units) = &self.chooser {
             read.extend(&units.deciding.indices);
         }
         let read = self.table.columns(read);

@@ -32,7 +32,7 @@ use crate::sampler::random::entropy;
 use crate::syntax::node::output_schema;
 use crate::syntax::sample::{Amount, Sample};
 
-/// What a [`SampledTable`] holds of its source.
+/// What a [`SampledTable`] is asked to give.
 #[derive(Clone, Debug)]
 pub enum Request {
     Rows(Box<Sample>),
@@ -87,9 +87,7 @@ impl SampledTable {
         let fields = (0..).zip(qualified.fields());
         let fields = fields.map(|(index, field)| match keeps_names {
             true => Field::clone(field),
-            false => Field::clone(field)
-                .with_name(format!("{}#{index}", field.name()))
-                .with_dict_is_ordered(false),
+            false => Field::clone(field).with_name(format!("{}#{index}", field.name())),
         });
         let schema = Arc::new(Schema::new_with_metadata(
             fields.collect::<Vec<_>>(),

@@ -16,7 +16,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuil
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::conjunction_opt;
 
-use super::chain::{Chain, is_row_function};
+use super::chain::{Chain, is_columns, is_row_function};
 use super::chosen_rows::ChosenRows;
 use crate::choose::Chooser;
 use crate::columns::layout::decoded_type;
@@ -121,6 +121,7 @@ impl<'a> NumberedSource<'a> {
     /// Whether the schema or statistics prove that `expr` is never NULL in a block.
     pub fn has_no_nulls(&self, block: &Block, expr: &Expr) -> bool {
         matches!(expr.nullable(&*self.schema), Ok(false))
+            || matches!(expr, Expr::ScalarFunction(_)) && is_columns(expr)
             || expr
                 .try_as_col()
                 .is_some_and(|own| self.table.format.proves_no_nulls(block, &own.name))
@@ -148,9 +149,9 @@ impl<'a> NumberedSource<'a> {
             weights.unwrap_or(unknown).as_primitive::<Float64Type>().clone()
         };
         let mut heaviest = vec![];
-        for blocks in self.table.parts() {
-            let ranges =
-                column.and_then(|own| self.table.format.number_ranges(blocks[0].part, &own.name));
+        for blocks in self.table.fragments() {
+            let ranges = column
+                .and_then(|own| self.table.format.number_ranges(blocks[0].fragment, &own.name));
             let ranges = ranges.map(|ranges| ranges.map(as_weights));
             let greatest = |&Block { index, .. }| {
                 let [least, greatest] = ranges

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::logical_expr::Expr;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::source::NumberedSource;
-use crate::choose::cost::{GUESSED_STRATA, StrategyCosts};
+use crate::choose::cost::StrategyCosts;
 use crate::choose::priority::Search;
 use crate::choose::ranking::Ranking;
 use crate::choose::{Chooser, Uniform};
@@ -64,21 +66,27 @@ impl NumberedSource<'_> {
         Some(Chooser::Priority(Arc::new(search)))
     }
 
-    /// Whether to sample `size` row numbers of each stratum with an aggregate, and then fetch those rows.
-    pub fn pays_by_strata(
-        &self,
-        strata: &[Expr],
-        options: &[Expr],
-        fetched: &[Expr],
-        size: usize,
-    ) -> bool {
-        let values = |stratum: &Expr| self.table.guess_distinct(&stratum.try_as_col()?.name);
-        let count: f64 =
-            strata.iter().map(|stratum| values(stratum).unwrap_or(GUESSED_STRATA)).product();
-        let estimate = self.estimate(&[strata, options].concat(), fetched, size as f64 * count);
-        // There may be far fewer strata than guessed.
-        let pays = estimate.two_stages_pay() || !strata.is_empty() && estimate.is_safe_bet();
-        // A filter with a subquery would run it in both stages.
-        pays && self.skips() && self.all_physical(&self.filters).is_some()
+    /// Roughly the most values that `expr` can have, if statistics or its form tell.
+    pub fn most_values(&self, expr: &Expr) -> Option<f64> {
+        if let Expr::BinaryExpr(BinaryExpr { op: Operator::Modulo, right, .. }) = expr
+            && let Some(Ok(ScalarValue::Int64(Some(modulus)))) =
+                right.as_literal().map(|own| own.cast_to(&DataType::Int64))
+            && self.type_of(expr).is_ok_and(|own| own.is_integer())
+        {
+            return Some(modulus.unsigned_abs() as f64);
+        }
+        if self.type_of(expr).is_ok_and(|own| own == DataType::Boolean) {
+            return Some(3.0);
+        }
+        expr.column_refs()
+            .into_iter()
+            .map(|column| self.table.guess_distinct(&column.name))
+            .product()
+    }
+
+    /// Whether the source can be read twice, once for row numbers and once for their rows. A filter with a
+    /// subquery would run it in both stages.
+    pub fn can_fetch_listed(&self) -> bool {
+        self.skips() && self.all_physical(&self.filters).is_some()
     }
 }

@@ -16,7 +16,7 @@ use futures::StreamExt;
 use super::file_set::listing_of;
 use super::parquet::{Parquet, skippable_listing};
 use super::read_task::TableReader;
-use super::{Access, Batches, Block, Format, Part, RowExpr, Slice, Table};
+use super::{Access, Batches, Block, Format, Fragment, RowExpr, Slice, Table};
 use crate::parquet::files::{Files, with_files};
 use crate::parquet::footers::parquet_source;
 use crate::parquet::prune::rules_out_partition;
@@ -55,8 +55,8 @@ pub(super) async fn open(
 }
 
 impl Table {
-    pub fn file(&self, part: usize) -> Option<&PartitionedFile> {
-        self.files()?.file_groups.first()?.files().get(part)
+    pub fn file(&self, fragment: usize) -> Option<&PartitionedFile> {
+        self.files()?.file_groups.first()?.files().get(fragment)
     }
 
     /// A rough count of a column's values. It may only steer the choice of a strategy.
@@ -65,13 +65,13 @@ impl Table {
         let Some(key) = keys.iter().position(|field| field.name() == column) else {
             return self.format.guess_distinct(&self.blocks, column);
         };
-        let value = |blocks: &[Block]| self.file(blocks[0].part)?.partition_values.get(key);
-        Some(self.parts().map(value).collect::<HashSet<_>>().len() as f64)
+        let value = |blocks: &[Block]| self.file(blocks[0].fragment)?.partition_values.get(key);
+        Some(self.fragments().map(value).collect::<HashSet<_>>().len() as f64)
     }
 
     /// Whether a file's partition values alone fail `filter`.
-    pub(super) fn rules_out_part(&self, part: usize, filter: &RowExpr) -> bool {
-        let file = self.files().zip(self.file(part));
+    pub(super) fn rules_out_fragment(&self, fragment: usize, filter: &RowExpr) -> bool {
+        let file = self.files().zip(self.file(fragment));
         file.is_some_and(|(config, file)| rules_out_partition(filter, config, file))
     }
 }
@@ -82,8 +82,8 @@ pub struct WholeFiles;
 
 #[async_trait]
 impl Format for WholeFiles {
-    async fn open(&self, reader: &TableReader, part: usize) -> Result<Arc<dyn Part>> {
-        let (files, file) = reader.file(part)?;
+    async fn open(&self, reader: &TableReader, fragment: usize) -> Result<Arc<dyn Fragment>> {
+        let (files, file) = reader.file(fragment)?;
         Ok(Arc::new(WholeFile(Arc::clone(files), file.clone())))
     }
 
@@ -94,7 +94,7 @@ impl Format for WholeFiles {
 
 struct WholeFile(Arc<Files>, PartitionedFile);
 
-impl Part for WholeFile {
+impl Fragment for WholeFile {
     fn read_slices(&self, columns: &[usize], _: &[Slice]) -> Result<Batches> {
         let Self(files, file) = self;
         let scan = with_files(&files.blank, vec![file.clone()])

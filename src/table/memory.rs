@@ -13,7 +13,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::StreamExt;
 
 use super::read_task::TableReader;
-use super::{Batches, Block, Format, Part, Slice, Table, data_source};
+use super::{Batches, Block, Format, Fragment, Slice, Table, data_source};
 
 pub(super) fn open(scan: Arc<dyn ExecutionPlan>) -> Option<Table> {
     let blocks = match data_source::<MemorySourceConfig>(&scan) {
@@ -21,7 +21,7 @@ pub(super) fn open(scan: Arc<dyn ExecutionPlan>) -> Option<Table> {
             let rows =
                 |batches: &[RecordBatch]| batches.iter().map(|all| all.num_rows() as u64).sum();
             let partitions = memory.partitions().iter().enumerate();
-            Block::in_sequence(partitions.map(|(part, batches)| (part, 0, rows(batches))))
+            Block::in_sequence(partitions.map(|(fragment, batches)| (fragment, 0, rows(batches))))
         }
         _ if scan.is::<LazyMemoryExec>() && !scan.boundedness().is_unbounded() => {
             (0..scan.output_partitioning().partition_count()).map(Block::unmeasured).collect()
@@ -38,18 +38,21 @@ pub struct Memory;
 
 #[async_trait]
 impl Format for Memory {
-    async fn open(&self, reader: &TableReader, _: usize) -> Result<Arc<dyn Part>> {
-        Ok(Arc::new(MemoryPart(Arc::clone(&reader.table.scan), Arc::clone(&reader.shared.context))))
+    async fn open(&self, reader: &TableReader, _: usize) -> Result<Arc<dyn Fragment>> {
+        Ok(Arc::new(MemoryFragment(
+            Arc::clone(&reader.table.scan),
+            Arc::clone(&reader.shared.context),
+        )))
     }
 }
 
-struct MemoryPart(Arc<dyn ExecutionPlan>, Arc<TaskContext>);
+struct MemoryFragment(Arc<dyn ExecutionPlan>, Arc<TaskContext>);
 
-impl Part for MemoryPart {
+impl Fragment for MemoryFragment {
     fn read_slices(&self, columns: &[usize], slices: &[Slice]) -> Result<Batches> {
         // A generator is used up by being read.
         let (scan, columns) = (Arc::clone(&self.0).reset_state()?, columns.to_vec());
-        let batches = scan.execute(slices[0].block.part, Arc::clone(&self.1))?;
+        let batches = scan.execute(slices[0].block.fragment, Arc::clone(&self.1))?;
         Ok(batches.map(move |batch| Ok(batch?.project(&columns)?)).boxed())
     }
 }

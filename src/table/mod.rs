@@ -1,10 +1,10 @@
 //! The one interface between sampling and storage.
 //!
 //! A [`Table`] numbers its rows from 0, and holds them in [`Block`]s. Its [`Format`] says what
-//! statistics prove of those, and opens each [`Part`] to read some columns of some rows. A new kind of
+//! statistics prove of those, and opens each [`Fragment`] to read some columns of some rows. A new kind of
 //! table implements those two traits, and [`Table::open`] learns to recognise it.
 //!
-//! | format | a part | a block | skips rows |
+//! | format | a fragment | a block | skips rows |
 //! | --- | --- | --- | --- |
 //! | [`parquet`] | a file | a row group | yes |
 //! | [`files`] of any other kind | a file | the whole file | no |
@@ -45,14 +45,14 @@ use read_task::TableReader;
 /// A physical expression over a table's columns.
 pub type RowExpr = Arc<dyn PhysicalExpr>;
 
-/// A part whose length is unknown until it is read, such as a CSV file, gets this many row numbers.
-const NUMBERS_PER_UNMEASURED_PART: u64 = 1 << 40;
+/// A fragment whose length is unknown until it is read, such as a CSV file, gets this many row numbers.
+const NUMBERS_PER_UNMEASURED_FRAGMENT: u64 = 1 << 40;
 
 /// Consecutive rows that can be read alone.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Block {
-    pub part: usize,
-    /// Its position among the blocks of its part.
+    pub fragment: usize,
+    /// Its position among the blocks of its fragment.
     pub index: usize,
     pub first_row: u64,
     pub rows: Option<u64>,
@@ -68,19 +68,24 @@ impl Block {
         Slice { block: *self, numbers: self.numbers() }
     }
 
-    /// Numbers the rows of blocks, each given as its part, its index and its length.
+    /// Numbers the rows of blocks, each given as its fragment, its index and its length.
     fn in_sequence(lengths: impl Iterator<Item = (usize, usize, u64)>) -> Vec<Self> {
         let mut next = 0u64;
-        let block = |(part, index, rows)| {
+        let block = |(fragment, index, rows)| {
             let first_row = next;
             next = next.saturating_add(rows);
-            Self { part, index, first_row, rows: Some(next - first_row) }
+            Self { fragment, index, first_row, rows: Some(next - first_row) }
         };
         lengths.map(block).filter(|block| block.rows != Some(0)).collect()
     }
 
-    fn unmeasured(part: usize) -> Self {
-        Self { part, index: 0, first_row: part as u64 * NUMBERS_PER_UNMEASURED_PART, rows: None }
+    fn unmeasured(fragment: usize) -> Self {
+        Self {
+            fragment,
+            index: 0,
+            first_row: fragment as u64 * NUMBERS_PER_UNMEASURED_FRAGMENT,
+            rows: None,
+        }
     }
 }
 
@@ -115,12 +120,12 @@ pub struct TimeRange {
 
 /// A way of storing rows. The defaults are those of a format that has no statistics.
 ///
-/// Where a method takes several blocks, all but [`Self::guess_distinct`] get those of one part.
+/// Where a method takes several blocks, all but [`Self::guess_distinct`] get those of one fragment.
 #[async_trait]
 pub trait Format: Debug + Send + Sync {
-    async fn open(&self, reader: &TableReader, part: usize) -> Result<Arc<dyn Part>>;
+    async fn open(&self, reader: &TableReader, fragment: usize) -> Result<Arc<dyn Fragment>>;
 
-    /// Whether a [`Part`] can read some of a block's rows without the others.
+    /// Whether a [`Fragment`] can read some of a block's rows without the others.
     fn can_skip(&self) -> bool {
         false
     }
@@ -143,8 +148,8 @@ pub trait Format: Debug + Send + Sync {
         false
     }
 
-    /// The least and the greatest number in each block of a part, by [`Block::index`], less NaN.
-    fn number_ranges(&self, _part: usize, _column: &str) -> Option<[ArrayRef; 2]> {
+    /// The least and the greatest number in each block of a fragment, by [`Block::index`], less NaN.
+    fn number_ranges(&self, _fragment: usize, _column: &str) -> Option<[ArrayRef; 2]> {
         None
     }
 
@@ -157,7 +162,7 @@ pub trait Format: Debug + Send + Sync {
         None
     }
 
-    /// Whether [`Part::dictionaries`] is likely to have one for this block.
+    /// Whether [`Fragment::dictionaries`] is likely to have one for this block.
     fn may_have_dictionary(&self, _block: &Block, _column: &str) -> bool {
         false
     }
@@ -167,7 +172,7 @@ pub trait Format: Debug + Send + Sync {
 ///
 /// Only a format that [can skip](Format::can_skip) is asked for less than whole blocks.
 #[async_trait]
-pub trait Part: Send + Sync {
+pub trait Fragment: Send + Sync {
     /// Every row of these ascending slices.
     fn read_slices(&self, columns: &[usize], slices: &[Slice]) -> Result<Batches>;
 
@@ -267,9 +272,9 @@ impl Table {
         self.access == Access::Local
     }
 
-    /// The blocks of each part.
-    pub fn parts(&self) -> impl Iterator<Item = &[Block]> {
-        self.blocks.chunk_by(|a, b| a.part == b.part)
+    /// The blocks of each fragment.
+    pub fn fragments(&self) -> impl Iterator<Item = &[Block]> {
+        self.blocks.chunk_by(|a, b| a.fragment == b.fragment)
     }
 
     /// `None` if some block's length is unknown.
@@ -307,7 +312,9 @@ impl Table {
     /// Drops the blocks that partition values or statistics rule out. The rest keep their numbers.
     pub fn prune(&mut self, filter: RowExpr) {
         let (mut kept, mut by_statistics) = (vec![], false);
-        for blocks in self.parts().filter(|blocks| !self.rules_out_part(blocks[0].part, &filter)) {
+        for blocks in
+            self.fragments().filter(|blocks| !self.rules_out_fragment(blocks[0].fragment, &filter))
+        {
             let left = self.format.may_pass(self, blocks, &filter);
             by_statistics |= left.len() < blocks.len();
             kept.extend(left);

@@ -19,7 +19,9 @@ use parking_lot::Mutex;
 
 use super::file_set::listing_of;
 use super::read_task::TableReader;
-use super::{Access, Batches, Block, Cost, Format, Listed, Part, RowExpr, Slice, Table, TimeRange};
+use super::{
+    Access, Batches, Block, Cost, Format, Fragment, Listed, RowExpr, Slice, Table, TimeRange,
+};
 use crate::parquet::file::OpenFile;
 use crate::parquet::footer_reads::{Footer, read_footers};
 use crate::parquet::footers;
@@ -76,16 +78,21 @@ impl Parquet {
             )
         };
         let footers = read.await.inspect_err(|_| footers::forget_listings(runtime))?;
-        let blocks = Block::in_sequence(footers.iter().enumerate().flat_map(|(part, footer)| {
-            footer.lengths().into_iter().enumerate().map(move |(index, rows)| (part, index, rows))
-        }));
+        let blocks =
+            Block::in_sequence(footers.iter().enumerate().flat_map(|(fragment, footer)| {
+                footer
+                    .lengths()
+                    .into_iter()
+                    .enumerate()
+                    .map(move |(index, rows)| (fragment, index, rows))
+            }));
         Ok((Self { footers, parsed: Mutex::default() }, blocks))
     }
 
     /// `None` if it is unknown, or damaged. Opening its file then says which.
-    fn footer(&self, part: usize) -> Option<Arc<ParquetMetaData>> {
-        let footer = self.footers.get(part)?;
-        if let Some(known) = self.parsed.lock().get(&part) {
+    fn footer(&self, fragment: usize) -> Option<Arc<ParquetMetaData>> {
+        let footer = self.footers.get(fragment)?;
+        if let Some(known) = self.parsed.lock().get(&fragment) {
             return Some(Arc::clone(known));
         }
         let is_as_skimmed =
@@ -94,7 +101,7 @@ impl Parquet {
         if parsed.len() == MOST_KEPT_PARSED {
             parsed.clear();
         }
-        parsed.insert(part, Arc::clone(&footer));
+        parsed.insert(fragment, Arc::clone(&footer));
         Some(footer)
     }
 
@@ -103,7 +110,7 @@ impl Parquet {
         &self,
         blocks: impl Iterator<Item = &'a Block>,
     ) -> Vec<(Arc<ParquetMetaData>, usize)> {
-        blocks.filter_map(|block| Some((self.footer(block.part)?, block.index))).collect()
+        blocks.filter_map(|block| Some((self.footer(block.fragment)?, block.index))).collect()
     }
 }
 
@@ -113,9 +120,9 @@ fn row_groups(blocks: &[Block]) -> Vec<usize> {
 
 #[async_trait]
 impl Format for Parquet {
-    async fn open(&self, reader: &TableReader, part: usize) -> Result<Arc<dyn Part>> {
-        let ((files, file), table) = (reader.file(part)?, &reader.table);
-        let (context, mut footer) = (&files.shared.context, self.footer(part));
+    async fn open(&self, reader: &TableReader, fragment: usize) -> Result<Arc<dyn Fragment>> {
+        let ((files, file), table) = (reader.file(fragment)?, &reader.table);
+        let (context, mut footer) = (&files.shared.context, self.footer(fragment));
         let runtime = context.runtime_env();
         if footer.is_none() && files.access != Access::Reader {
             let (options, store) =
@@ -132,11 +139,13 @@ impl Format for Parquet {
         };
         let (files, filter) = (Arc::clone(files), reader.pruning.as_ref());
         let file = OpenFile::open(files, file.clone(), footer, filter, &table.bounded).await?;
-        let from_part = &table.blocks[table.blocks.partition_point(|block| block.part < part)..];
-        let is_as_planned = from_part.iter().take_while(|block| block.part == part).all(|block| {
-            let group = file.footer.row_groups().get(block.index);
-            group.map(|group| group.num_rows() as u64) == block.rows
-        });
+        let from_fragment =
+            &table.blocks[table.blocks.partition_point(|block| block.fragment < fragment)..];
+        let is_as_planned =
+            from_fragment.iter().take_while(|block| block.fragment == fragment).all(|block| {
+                let group = file.footer.row_groups().get(block.index);
+                group.map(|group| group.num_rows() as u64) == block.rows
+            });
         if !is_as_planned {
             return exec_err!("its row groups are not those that the query was planned with");
         }
@@ -156,25 +165,26 @@ impl Format for Parquet {
     }
 
     fn may_pass(&self, table: &Table, blocks: &[Block], filter: &RowExpr) -> Vec<Block> {
-        let part = blocks[0].part;
-        let pruner =
-            || Pruner::new(filter, table.files()?, table.file(part)?, &self.footer(part)?).ok();
+        let fragment = blocks[0].fragment;
+        let pruner = || {
+            Pruner::new(filter, table.files()?, table.file(fragment)?, &self.footer(fragment)?).ok()
+        };
         let Some(pruner) = pruner() else { return blocks.into() };
         let left = pruner.row_groups(&row_groups(blocks));
         blocks.iter().copied().filter(|block| left.binary_search(&block.index).is_ok()).collect()
     }
 
     fn proves_no_nulls(&self, block: &Block, column: &str) -> bool {
-        self.footer(block.part)
+        self.footer(block.fragment)
             .is_some_and(|footer| footers::proves_no_nulls(&footer, block.index, column))
     }
 
-    fn number_ranges(&self, part: usize, column: &str) -> Option<[ArrayRef; 2]> {
-        footers::number_ranges(&*self.footer(part)?, column)
+    fn number_ranges(&self, fragment: usize, column: &str) -> Option<[ArrayRef; 2]> {
+        footers::number_ranges(&*self.footer(fragment)?, column)
     }
 
     fn time_ranges(&self, blocks: &[Block], column: &str, of: &DataType) -> Vec<Option<TimeRange>> {
-        let footer = self.footer(blocks[0].part);
+        let footer = self.footer(blocks[0].fragment);
         let footer = footer.as_ref().filter(|footer| footers::states_times_of(footer, column, of));
         let range = |block: &Block| {
             let (oldest, latest) = footers::time_range(footer?.row_group(block.index), column)?;
@@ -192,14 +202,14 @@ impl Format for Parquet {
     }
 
     fn may_have_dictionary(&self, block: &Block, column: &str) -> bool {
-        let footer = self.footer(block.part);
+        let footer = self.footer(block.fragment);
         let group = footer.as_ref().and_then(|footer| footer.row_groups().get(block.index));
         group.is_some_and(|group| footers::may_be_all_dictionary(group, column))
     }
 }
 
 #[async_trait]
-impl Part for OpenFile {
+impl Fragment for OpenFile {
     fn read_slices(&self, columns: &[usize], slices: &[Slice]) -> Result<Batches> {
         let rows = |Slice { block, numbers }: &Slice| {
             numbers.start - block.first_row..numbers.end - block.first_row

@@ -1,4 +1,4 @@
-//! Reading a table, one task at a time. A task is a few blocks of one part.
+//! Reading a table, one task at a time. A task is a few blocks of one fragment.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::rows::{NumberedRows, RowStream, batch_of, numbering};
-use super::{Batches, Block, Columns, Part, ROWS_PER_PICK, RowExpr, Slice, Table};
+use super::{Batches, Block, Columns, Fragment, ROWS_PER_PICK, RowExpr, Slice, Table};
 use crate::parquet::file::runs_of;
 use crate::parquet::files::Files;
 pub use crate::parquet::files::{ReadContext, WholeReads, Workers, spawned};
@@ -45,7 +45,7 @@ pub fn group_blocks<'a>(
     let mut rows = 0;
     blocks.chunk_by(move |before, after| {
         rows += before.rows.unwrap_or(0);
-        let fits = before.part == after.part && rows + after.rows.unwrap_or(0) / 2 <= most;
+        let fits = before.fragment == after.fragment && rows + after.rows.unwrap_or(0) / 2 <= most;
         rows *= u64::from(fits);
         fits
     })
@@ -69,8 +69,8 @@ impl TableReader {
         Arc::new(Self { table, shared, pruning, files, opened: Mutex::default() })
     }
 
-    pub(super) fn file(&self, part: usize) -> Result<(&Arc<Files>, &PartitionedFile)> {
-        let file = self.files.as_ref().zip(self.table.file(part));
+    pub(super) fn file(&self, fragment: usize) -> Result<(&Arc<Files>, &PartitionedFile)> {
+        let file = self.files.as_ref().zip(self.table.file(fragment));
         file.ok_or_else(|| internal_datafusion_err!("a block has no file"))
     }
 
@@ -82,9 +82,11 @@ impl TableReader {
     ) -> Vec<ReadTask> {
         let mut tasks: Vec<ReadTask> = vec![];
         for blocks in group_blocks(blocks, self.table.is_local(), columns, shards) {
-            let of_same_part = tasks.last().filter(|last| last.blocks[0].part == blocks[0].part);
-            let part = of_same_part.map(|last| Arc::clone(&last.part)).unwrap_or_default();
-            tasks.push(ReadTask { reader: Arc::clone(self), blocks: blocks.into(), part });
+            let of_same_fragment =
+                tasks.last().filter(|last| last.blocks[0].fragment == blocks[0].fragment);
+            let fragment =
+                of_same_fragment.map(|last| Arc::clone(&last.fragment)).unwrap_or_default();
+            tasks.push(ReadTask { reader: Arc::clone(self), blocks: blocks.into(), fragment });
         }
         tasks
     }
@@ -92,7 +94,7 @@ impl TableReader {
     /// Fails if a file that was opened is no longer the one that was listed.
     pub async fn check_unchanged(&self) -> Result<()> {
         let opened = std::mem::take(&mut *self.opened.lock());
-        let files = opened.iter().filter_map(|part| self.file(*part).ok());
+        let files = opened.iter().filter_map(|fragment| self.file(*fragment).ok());
         let checks: Vec<_> = files.map(|(files, file)| files.check_unchanged(file)).collect();
         stream::iter(checks).buffer_unordered(16).try_collect().await
     }
@@ -131,25 +133,27 @@ impl TableReader {
     }
 }
 
-/// A few blocks of one part, which are one unit of work.
+/// A few blocks of one fragment, which are one unit of work.
 #[derive(Clone)]
 pub struct ReadTask {
     pub reader: Arc<TableReader>,
     pub blocks: Arc<[Block]>,
-    /// Shared by the tasks of one part.
-    part: Arc<OnceCell<Arc<dyn Part>>>,
+    /// Shared by the tasks of one fragment.
+    fragment: Arc<OnceCell<Arc<dyn Fragment>>>,
 }
 
 impl ReadTask {
-    pub async fn open(&self) -> Result<&Arc<dyn Part>> {
-        let (reader, part) = (&self.reader, self.blocks[0].part);
-        reader.opened.lock().insert(part);
-        self.part.get_or_try_init(|| reader.table.format.open(reader, part)).await
+    pub async fn open(&self) -> Result<&Arc<dyn Fragment>> {
+        let (reader, fragment) = (&self.reader, self.blocks[0].fragment);
+        reader.opened.lock().insert(fragment);
+        self.fragment.get_or_try_init(|| reader.table.format.open(reader, fragment)).await
     }
 
     /// Names the file in an error, and says so if the cause is that it has changed.
     async fn explain<T>(self, cause: DataFusionError) -> Result<T> {
-        let Ok((files, file)) = self.reader.file(self.blocks[0].part) else { return Err(cause) };
+        let Ok((files, file)) = self.reader.file(self.blocks[0].fragment) else {
+            return Err(cause);
+        };
         let cause = files.check_unchanged(file).await.err().unwrap_or(cause);
         Err(cause.context(format!("cannot sample the file {}", file.object_meta.location)))
     }
@@ -165,13 +169,13 @@ impl ReadTask {
 
     /// Checks the rows against the statistics that ruled out others, and names the file in errors.
     fn checked(&self, rows: impl Future<Output = Result<RowStream>> + Send + 'static) -> RowStream {
-        let (this, ReadTask { reader, part, .. }) = (self.clone(), self.clone());
+        let (this, ReadTask { reader, fragment, .. }) = (self.clone(), self.clone());
         let rows = rows.try_flatten_stream().map(move |rows| {
             let (rows, table) = (rows?, &reader.table);
-            if let Some(part) = part.get().filter(|_| !table.bounded.is_empty()) {
+            if let Some(fragment) = fragment.get().filter(|_| !table.bounded.is_empty()) {
                 for (block, own) in table.by_block(rows.numbers.values()) {
                     let own = rows.batch.slice(own.start, own.len());
-                    part.check_statistics(&table.blocks[block], &own)?;
+                    fragment.check_statistics(&table.blocks[block], &own)?;
                 }
             }
             Ok(rows)

@@ -12,7 +12,12 @@ const TWO_STAGES: &str = "deciding columns, then the winners' Parquet pages";
 
 /// Queries whose results are the same at each run, and whether each has two stages. `pad` ends with
 /// its row's `id`.
-pub const CERTAIN: [(&str, bool); 12] = [
+pub const CERTAIN: [(&str, bool); 14] = [
+    ("SELECT day, cardinality(uniform_sample((holed, pad), 2)) FROM t GROUP BY day", true),
+    (
+        "SELECT id / 2 % 2, max(n) FROM (SELECT id / 2 AS id, cardinality(uniform_sample(pad, 1)) AS n FROM t WHERE id < 9000 GROUP BY 1) GROUP BY 1",
+        false,
+    ),
     (
         "SELECT holed, count(*), max(id), cardinality(uniform_sample(pad, 3)) FROM t GROUP BY holed",
         true,
@@ -65,6 +70,8 @@ async fn two_stages_give_the_groups_and_the_rows_of_one_pass() {
         assert_eq!(sorted(&ctx, sql).await, expected, "{sql}");
         assert_eq!(has_two_stages(&ctx, sql).await, is_in_two_stages, "{sql}");
     }
+    let failing = "SELECT uniform_sample(coalesce(pad, '') || coalesce(9 / (id - 777), 0), 2) FROM t GROUP BY day";
+    assert_fails(try_query(&ctx, failing).await, "Divide by zero");
     let negative = "SELECT weighted_sample(pad, id - 1, 2) FROM t GROUP BY day";
     assert_fails(try_query(&ctx, negative).await, "weighted_sample: weight is -1");
 }

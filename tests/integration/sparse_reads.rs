@@ -109,10 +109,7 @@ async fn explain_analyze_names_the_columns_that_were_read_whole() {
             "SELECT id, b FROM t TABLESAMPLE (900 ROWS)",
             "read whole=[id, b] since over one row in 32 of some blocks is drawn",
         ),
-        (
-            "SELECT a FROM sample_rows(t, 1, row_id => id)",
-            "read whole=[id] since every row is needed",
-        ),
+        ("SELECT id FROM split_rows(t, 2)", "read whole=[id] since every row is needed"),
         (twice, "read whole=[id] since every row is needed"),
     ] {
         let plan = analyzed(&ctx, sql).await;
@@ -248,6 +245,6 @@ async fn a_cached_footer_is_not_used_for_another_file_of_its_path_size_and_time(
 async fn categories_of_fixed_size_binary_values_are_left_to_their_writers_reader() {
     let values = "arrow_cast(arrow_cast(substr(md5((value % 9)::TEXT), 1, 4), 'Binary'), 'FixedSizeBinary(4)')";
     let column = format!("arrow_cast({values}, 'Dictionary(Int32, FixedSizeBinary(4))') AS c");
-    let ctx = stored(file(&column, 900, NO_INDEX).await).await.0;
+    let ctx = stored(file(&column, 900, "dictionary_enabled true").await).await.0;
     assert_eq!(sorted(&ctx, SAMPLE).await, in_one_pass(&ctx, SAMPLE).await);
 }

@@ -60,7 +60,7 @@ impl Assignment {
         Self { candidates, rows: vec![], parts: vec![], copies: vec![], given: 0 }
     }
 
-    /// Takes a part for each row. One that is still [`UNSURE`] is left out.
+    /// Adds each row with its entry in `parts`, unless that is still [`UNSURE`].
     fn add_all(&mut self, rule: &QuotaRule, parts: Vec<u32>) {
         let last = if rule.is_split() { UNSURE - 1 } else { KEPT };
         if parts.iter().fold(0, |greatest, part| greatest.max(*part)) <= last {

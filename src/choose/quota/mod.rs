@@ -10,7 +10,7 @@
 //! 3. The rows are read, and [`assign`] compares each one's key with its label's cut.
 //!
 //! What a pass learns of a stratum can be merged, so each partition counts by itself, and on a cluster
-//! only those counts travel. That is why they are Protobuf messages.
+//! only those counts and the keys near a cut travel. That is why they are Protobuf messages.
 
 use std::hash::{BuildHasherDefault, Hasher};
 

@@ -49,7 +49,7 @@ impl PrefixTable<bool> {
 
 /// The keys near where the cuts are likely to be, which a census keeps to spare the second pass.
 ///
-/// It is only a guess. They are used just if they cover every span that the census leaves to search.
+/// Where the cuts lie is a guess, so the keys are used only if they cover every span left to search.
 #[derive(Clone)]
 pub struct NearKeys {
     is_near: Arc<PrefixTable<bool>>,
@@ -59,7 +59,7 @@ pub struct NearKeys {
 }
 
 impl NearKeys {
-    /// It may take `bytes`. The keys must be the rows' draws.
+    /// Keeps up to `bytes` of keys. It serves only where each row's key is its draw.
     pub fn new(quota: &Quota, bytes: usize) -> Option<Self> {
         let ends: Vec<f64> = match quota {
             Quota::Fraction(fraction) => vec![*fraction],

@@ -167,7 +167,12 @@ fn no_codec_or_encoding_makes_a_whole_chunk_be_fetched() {
             (PageBuffers::new(memory.new_empty()), Picked::new(&memory));
         let fetched =
             pick(&bytes, chunk, &[row], Some(200_000), &mut buffers, &mut picked).unwrap();
-        assert!(fetched < length * 3 / 4, "case {case}: {fetched} of {length} bytes");
+        assert!(
+            fetched < length * 3 / 4,
+            "case {case}: {fetched} of {length} bytes of {:?}, {}",
+            page.values,
+            page.encoding
+        );
     }
 }
 

@@ -8,8 +8,8 @@
 //! finish:  g, first_value(the count), uniform_sample(text, 10)   GROUP BY g
 //! ```
 //!
-//! Each row number is tagged with the call that chose it, and takes part in no other. A seeded call is
-//! left to the first stage, since rows that share a `row_id` are ordered by their values.
+//! Each row number is tagged with the call that chose it, and takes part in no other. A query with a
+//! seeded call takes one pass, since rows that share a `row_id` are ordered by their values.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue};
@@ -21,7 +21,7 @@ use super::calls::{AggregatePlan, Call, aliased};
 use crate::choose::Chooser;
 use crate::functions::Function;
 use crate::sketch::spec::{Kind, Output};
-use crate::strategy::chain::is_row_function;
+use crate::strategy::chain::{is_columns, is_row_function};
 use crate::strategy::chosen_rows::row_number;
 use crate::strategy::inner::InnerPlanner;
 use crate::strategy::select::unnested;
@@ -67,6 +67,10 @@ pub async fn plan(
             finishing.push(first_value(ident(name), vec![]));
             continue;
         };
+        // One pass would report a value that fails in any row, and not only in the winners.
+        if !is_columns(call.value()) {
+            return Ok(None);
+        }
         let (weight, conditions) = (call.argument("weight"), call.conditions(source));
         let mut last = call.by_row_numbers();
         last.params.filter = Some(Box::new(ident(TAG).eq(lit(lists.len() as u32))));
@@ -77,10 +81,14 @@ pub async fn plan(
         lists.push(lowest(call.keep(), call.seed, weight, conditions)?);
     }
     let is_plain = |group: &Expr| is_row_function(group) && !matches!(group, Expr::GroupingSet(_));
-    let options = [&lists[..], &others].concat();
+    // All the winners' numbers are in memory at once, so their count must be known to be small.
+    let most_groups: Option<f64> = groups.iter().map(|group| source.most_values(group)).product();
+    let deciding = [&groups[..], &lists, &others].concat();
+    let pays = |most| source.estimate(&deciding, &fetched, size as f64 * most).two_stages_pay();
     if lists.is_empty()
         || !groups.iter().all(is_plain)
-        || !source.pays_by_strata(&groups, &options, &fetched, size)
+        || !source.can_fetch_listed()
+        || !most_groups.is_some_and(pays)
     {
         return Ok(None);
     }

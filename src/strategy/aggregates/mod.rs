@@ -82,6 +82,11 @@ async fn pick_strategy(
 ) -> Result<Option<AggregatePlan>> {
     let source = NumberedSource::of(&inner.state, &aggregate.input, Numbering::Any, &[]).await?;
     let Some(mut source) = source.filter(NumberedSource::skips) else { return Ok(None) };
+    // The plans below add columns whose names start so.
+    if source.table.scan.schema().fields().iter().any(|field| field.name().starts_with("__sample_"))
+    {
+        return Ok(None);
+    }
     let exprs = source.chain.lower_all(&aggregate.aggr_expr)?;
     let calls =
         (0..).zip(&exprs).map(|(index, call)| Call::new(&source, call, derive(seed, index)));

@@ -37,7 +37,7 @@ impl<'a> Times<'a> {
         let (time, table) = (call.argument("time")?, &source.table);
         let (column, time_type) = (&time.try_as_col()?.name, source.type_of(time).ok()?);
         let ranges =
-            table.parts().flat_map(|own| table.format.time_ranges(own, column, &time_type));
+            table.fragments().flat_map(|own| table.format.time_ranges(own, column, &time_type));
         Some(Self {
             source,
             call,

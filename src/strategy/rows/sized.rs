@@ -7,11 +7,12 @@
 //! | by strata | no `row_id`, and a source with no random function | the deciding columns |
 
 use datafusion::common::Result;
-use datafusion::logical_expr::ident;
+use datafusion::logical_expr::{Expr, ident};
 
 use super::job::{Job, RowsPlan};
 use super::one_pass::{PROBABILITY, SampleCall, WINNER};
 use crate::choose::Chooser;
+use crate::choose::cost::GUESSED_STRATA;
 use crate::strategy::chosen_rows::row_number;
 use crate::strategy::source::NumberedSource;
 use crate::strategy::two_stages::{BY_PRIORITY, BY_STRATA, ONE_PASS};
@@ -42,10 +43,13 @@ async fn in_two_stages(
     }
     // Rows that share a `row_id` are ordered by their values, which the first stage does not read.
     let fetched = [&output[..], &source.filters].concat();
-    if !row_id.is_empty()
-        || !job.is_nonrandom()?
-        || !source.pays_by_strata(&strata, &weight, &fetched, size)
-    {
+    let values = |stratum: &Expr| stratum.try_as_col().and_then(|_| source.most_values(stratum));
+    let count: f64 =
+        strata.iter().map(|stratum| values(stratum).unwrap_or(GUESSED_STRATA)).product();
+    let costs = source.estimate(&[&strata[..], &weight].concat(), &fetched, size as f64 * count);
+    // There may be far fewer strata than guessed.
+    let pays = costs.two_stages_pay() || !strata.is_empty() && costs.is_safe_bet();
+    if !pays || !row_id.is_empty() || !job.is_nonrandom()? || !source.can_fetch_listed() {
         return Ok(None);
     }
     let wanted = [WINNER].into_iter().chain(call.with_probability.then_some(PROBABILITY));

@@ -15,21 +15,14 @@ use datafusion::logical_expr::{
 use super::job::{Job, RowsPlan};
 use super::one_pass::{PROBABILITY, SampleCall, WINNER, comparable, comparable_strata, stratum};
 use crate::choose::Chooser;
-use crate::choose::key::Units;
+use crate::choose::unit::Units;
+use crate::strategy::chain::is_columns;
 use crate::strategy::select::select;
 
 /// A chooser holds all the keys, outside the memory pool.
 const MAX_KEYS_FOR_A_CHOOSER: usize = 100_000;
 
-/// Whether `expr` is a column, or a tuple of columns.
-fn is_columns(expr: &Expr) -> bool {
-    match expr {
-        Expr::ScalarFunction(call) => call.name() == "struct" && call.args.iter().all(is_columns),
-        other => other.try_as_col().is_some(),
-    }
-}
-
-async fn by_key(job: &Job<'_>, keys: &LogicalPlan, unit: &Expr) -> Result<Option<LogicalPlan>> {
+async fn by_unit(job: &Job<'_>, keys: &LogicalPlan, unit: &Expr) -> Result<Option<LogicalPlan>> {
     let Some(source) = job.numbered_if_useful(&[]).await?.filter(|source| source.skips()) else {
         return Ok(None);
     };
@@ -38,7 +31,7 @@ async fn by_key(job: &Job<'_>, keys: &LogicalPlan, unit: &Expr) -> Result<Option
     let cannot_fail = source.filters.is_empty() || is_columns(&lowered);
     let Some(unit) = source.physical(&lowered).filter(|_| cannot_fail) else { return Ok(None) };
     let units = Units { unit, seed: job.seed, deciding: source.columns([&lowered]) };
-    source.rows(Chooser::Key(Arc::new(units)), Some(job.inner.plan(keys).await?)).map(Some)
+    source.rows(Chooser::Unit(Arc::new(units)), Some(job.inner.plan(keys).await?)).map(Some)
 }
 
 fn by_join(job: &Job, keys: LogicalPlanBuilder, unit: &Expr) -> Result<LogicalPlan> {
@@ -64,7 +57,7 @@ pub async fn plan(job: &Job<'_>, size: usize, unit: &Expr) -> Result<RowsPlan> {
     let keys = SampleCall::new(job, size).winners(job.source.clone(), unit.clone())?;
     let (rows, name) = if job.sample.strata.is_empty()
         && size <= MAX_KEYS_FOR_A_CHOOSER
-        && let Some(rows) = by_key(job, keys.plan(), unit).await?
+        && let Some(rows) = by_unit(job, keys.plan(), unit).await?
     {
         (rows, "distinct keys, then their Parquet pages")
     } else {

@@ -44,7 +44,7 @@ struct Matched {
 
 /// The drawn keys, as a filter on rows.
 #[derive(Clone, Debug)]
-pub struct KeyFilter {
+pub struct UnitFilter {
     units: Arc<Units>,
     /// The keys, followed by columns to carry that are the same for every key.
     given: Vec<ArrayRef>,
@@ -80,7 +80,7 @@ fn complement(blocks: &[Block], slices: &[Slice]) -> Vec<Slice> {
     rest
 }
 
-impl KeyFilter {
+impl UnitFilter {
     pub fn selection(units: Arc<Units>, given: &RecordBatch) -> Result<Selection> {
         let mut copies = HashMap::new();
         for hash in hash_column(given.column(0), units.seed)? {
@@ -88,7 +88,14 @@ impl KeyFilter {
         }
         let Some(largest_hash) = copies.keys().copied().max() else { return Ok(vec![].into()) };
         let (given, copies, found) = (given.columns().into(), Arc::new(copies), Arc::default());
-        Ok(Selection::Keys(Self { units, given, copies, largest_hash, found, reads_pruned: false }))
+        Ok(Selection::Units(Self {
+            units,
+            given,
+            copies,
+            largest_hash,
+            found,
+            reads_pruned: false,
+        }))
     }
 
     /// The same filter for statistics, where those order values as samples tell them apart.
@@ -108,7 +115,7 @@ impl KeyFilter {
     /// row, false statistics have hidden it. This then selects from what they ruled out.
     pub fn lost_rows(&self) -> Option<Selection> {
         let is_lost = self.found.lock().hashes.len() < self.copies.len();
-        is_lost.then(|| Selection::Keys(Self { reads_pruned: true, ..self.clone() }))
+        is_lost.then(|| Selection::Units(Self { reads_pruned: true, ..self.clone() }))
     }
 
     /// The numbers of the rows of drawn units, each as often as its unit was drawn.
@@ -129,7 +136,7 @@ impl KeyFilter {
         Ok(numbers)
     }
 
-    /// Goes by the share of rows that have matched so far.
+    /// The costs of reading `slices`, if their rows match as often as those so far.
     fn estimate(&self, slices: &[Slice], wanted: &Columns) -> StrategyCosts {
         let (lengths, found) = (slices.iter().map(Slice::rows), self.found.lock());
         let rate = found.rows as f64 / found.rows_seen.max(1) as f64;
