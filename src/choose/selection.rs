@@ -15,7 +15,7 @@ use super::unit::UnitFilter;
 use crate::sampler::row_numbers::Tosses;
 use crate::table::read_task::ReadTask;
 use crate::table::rows::{NumberedRows, RowStream};
-use crate::table::{Block, Columns, Slice};
+use crate::table::{Block, Columns, ROWS_PER_PICK, Slice};
 
 /// Ascending row numbers, with repeats for rows that were drawn more than once.
 #[derive(Clone, Debug)]
@@ -62,6 +62,11 @@ impl Selection {
         let sorted = take_record_batch(batch, &sort_to_indices(batch.column(0), None, None)?)?;
         let numbers = sorted.column(0).as_primitive::<UInt64Type>().values().clone();
         Ok(Self::Listed(RowList { numbers, carried: sorted.columns()[1..].into() }))
+    }
+
+    /// Whether it is known to have so few of a table's `rows` that nearly every task reads them sparsely.
+    pub fn is_sparse(&self, rows: u64) -> bool {
+        matches!(self, Self::Listed(list) if list.numbers.len() as u64 * 4 * ROWS_PER_PICK <= rows)
     }
 
     pub fn may_hold_rows_of(&self, block: &Block) -> bool {

@@ -30,7 +30,9 @@ use parking_lot::Mutex;
 use super::node::{Facts, Once, Operator, Partition, Plan};
 use crate::choose::selection::Selection;
 use crate::choose::{Choice, Chooser};
-use crate::table::read_task::{ReadContext, ReadTask, TableReader, WholeReads, Workers};
+use crate::table::read_task::{
+    AHEAD, FAR_AHEAD, ReadContext, ReadTask, TableReader, WholeReads, Workers,
+};
 use crate::table::rows::{NumberedRows, RowStream, batch_of};
 use crate::table::{Batches, Block, Columns, RowExpr, Table};
 
@@ -133,10 +135,12 @@ impl Partition<Fetch> {
             }
             Selection::NewValues(_) => (own, !table.is_local()),
         };
+        let is_far = !table.is_local() && selection.is_sparse(table.rows().unwrap_or(0));
+        let ahead = usize::from(looks_ahead) * if is_far { FAR_AHEAD } else { AHEAD };
         let (reader, tasks) = self.tasks(blocks, shards, pruning);
         let reads =
             stream::iter(tasks).map(move |task| selection.clone().read(task, read.clone(), skips));
-        reader.in_order(reads.boxed(), looks_ahead)
+        reader.in_order(reads.boxed(), ahead)
     }
 
     async fn rows(self) -> Result<RowStream> {

@@ -269,6 +269,13 @@ impl<'a> PageBody<'a> {
     }
 
     fn decode_snappy(&mut self, start: usize, until: usize) -> Result<()> {
+        // Values that are walked one by one would fill a page's worth of memory, where two blocks stay
+        // in the cache.
+        let block = start / BLOCK * BLOCK;
+        if self.may_skip && (self.base + 1..=self.end).contains(&block) {
+            self.buffers.buffer[OUTPUT..].copy_within(block - self.base..self.end - self.base, 0);
+            self.base = block;
+        }
         while self.end < until {
             if self.consumed == 0 {
                 // The stream starts with its plain length, which the page header gave already.

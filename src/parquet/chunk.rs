@@ -89,8 +89,9 @@ pub struct Chunk {
     /// Empty without an offset index.
     pub pages: Vec<PageStart>,
     pub next: PageStart,
-    /// The rows that started in the page before that.
-    pub last_page_rows: Option<usize>,
+    /// How many pages have been passed, and the most rows that started in one.
+    pub pages_passed: usize,
+    pub most_page_rows: usize,
     codec: PageCodec,
     slots: usize,
     max_page_bytes: usize,
@@ -135,7 +136,8 @@ impl Chunk {
             unread_index: index.and_then(|(start, length)| within_file(start, length.into())),
             pages: vec![],
             next: PageStart { offset: bytes.start, row: 0 },
-            last_page_rows: None,
+            pages_passed: 0,
+            most_page_rows: 0,
             codec: codec(chunk)?,
             slots: chunk.num_values().max(group.num_rows()).max(0) as usize,
             max_page_bytes: (chunk.uncompressed_size().max(0) as usize).max(ALWAYS_ALLOWED_BYTES),
@@ -280,7 +282,8 @@ impl Chunk {
     pub fn pass(&mut self, page: &DataPage, rows: usize, starts_with_row: bool) -> Result<()> {
         let row = self.next.row + rows;
         require(row <= self.rows, "a page has more rows than its row group")?;
-        self.last_page_rows = Some(rows);
+        (self.pages_passed, self.most_page_rows) =
+            (self.pages_passed + 1, self.most_page_rows.max(rows));
         if self.pages.is_empty() {
             require(
                 starts_with_row || self.next.row > 0,

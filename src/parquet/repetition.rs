@@ -14,6 +14,16 @@ use super::values::Buffer;
 
 const TOO_FEW: &str = "a page holds fewer levels than its header says";
 
+/// The number of clear bits in each byte.
+const ZEROS: [u8; 256] = {
+    let (mut zeros, mut byte) = ([0; 256], 0);
+    while byte < 256 {
+        zeros[byte] = (byte as u8).count_zeros() as u8;
+        byte += 1;
+    }
+    zeros
+};
+
 /// A walk through one page's levels, which notes the slots of the wanted rows.
 pub struct RowWalk<'a> {
     /// The wanted rows that have not started yet, ascending.
@@ -60,6 +70,36 @@ impl RowWalk<'_> {
         Ok(())
     }
 
+    /// Passes the runs of a list that is in no other, up to one that may hold a wanted row or is of an
+    /// unusual form. Long lists, such as embeddings, spend nearly all their time here.
+    #[inline(always)]
+    fn pass_short_runs<'b>(
+        &mut self,
+        mut bytes: &'b [u8],
+        mut slot: usize,
+        count: usize,
+    ) -> (&'b [u8], usize) {
+        let (mut started, next) =
+            (self.started, self.wanted.first().map_or(usize::MAX, |row| *row as usize));
+        loop {
+            // One packed group of eight, or a run of ones whose length takes one or two bytes.
+            let (rows, slots, rest) = match bytes {
+                [3, packed, rest @ ..] => (ZEROS[usize::from(*packed)], 8, rest),
+                [low @ ..0x80, 1, rest @ ..] if low & 1 == 0 => (0, usize::from(low >> 1), rest),
+                [low @ 0x80.., high @ ..0x80, 1, rest @ ..] if low & 1 == 0 => {
+                    (0, usize::from(low >> 1 & 0x3f) | usize::from(*high) << 6, rest)
+                }
+                _ => break,
+            };
+            if started + usize::from(rows) > next || slot + slots > count {
+                break;
+            }
+            (bytes, slot, started) = (rest, slot + slots, started + usize::from(rows));
+        }
+        self.started = started;
+        (bytes, slot)
+    }
+
     /// Walks `count` levels of at most `max_level`, which is not 0. Returns whether the first is 0.
     pub fn through(&mut self, mut bytes: &[u8], count: usize, max_level: u8) -> Result<bool> {
         let width = (u8::BITS - max_level.leading_zeros()) as usize;
@@ -68,6 +108,12 @@ impl RowWalk<'_> {
         let lowest = (0..per_word).fold(0u64, |mask, level| mask | 1 << (level * width));
         let (mut slot, mut first) = (0, None);
         while slot < count {
+            if first.is_some() && !self.is_keeping && width == 1 {
+                (bytes, slot) = self.pass_short_runs(bytes, slot, count);
+                if slot == count {
+                    break;
+                }
+            }
             let header = decode_varint(&mut bytes).map_err(|_| Fault::Damaged(TOO_FEW))?;
             let length = usize::try_from(header >> 1).unwrap_or(usize::MAX);
             if header & 1 == 0 {

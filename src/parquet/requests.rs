@@ -71,7 +71,7 @@ impl Requests {
             ranges.push(missing..if is_enough { guess } else { body.end() });
             let after =
                 PageStart { offset: body.end(), row: (chunk.next.row + rows).min(chunk.rows) };
-            ranges.extend(self.pages_from(picker, after, Some(rows), price));
+            ranges.extend(self.pages_from(picker, after, price));
         } else if missing < chunk.first_data_page || missing < chunk.next.offset {
             ranges.push(missing..missing + 8 * HEADER_BYTES);
         } else {
@@ -85,18 +85,12 @@ impl Requests {
     fn next_pages(&self, picker: &Picker, price: Price) -> Vec<Range<u64>> {
         let chunk = &picker.chunk;
         let next = PageStart { offset: chunk.next.offset.max(chunk.first_data_page), ..chunk.next };
-        self.pages_from(picker, next, chunk.last_page_rows, price)
+        self.pages_from(picker, next, price)
     }
 
     /// With no index, that is only the next page's header if the pages are large and most hold no
     /// wanted row. Otherwise it is all the pages up to the last such row.
-    fn pages_from(
-        &self,
-        picker: &Picker,
-        next: PageStart,
-        page_rows: Option<usize>,
-        price: Price,
-    ) -> Vec<Range<u64>> {
+    fn pages_from(&self, picker: &Picker, next: PageStart, price: Price) -> Vec<Range<u64>> {
         let (chunk, left) = (&picker.chunk, picker.rows_left());
         let wanted = &left[left.partition_point(|row| (*row as usize) < next.row)..];
         let Some(last) = wanted.last().filter(|_| chunk.pages.is_empty()) else {
@@ -104,9 +98,9 @@ impl Requests {
         };
         let rows = (chunk.rows - next.row).max(1) as f64;
         let per_row = (chunk.bytes.end - next.offset) as f64 / rows;
-        let page_rows = page_rows
-            .map_or(PAGE_ROWS.min(PAGE_BYTES / per_row), |own| own.max(1) as f64)
-            .min(rows);
+        // A page is cut short where its writer gives up the dictionary, so a few say little.
+        let usual = if chunk.pages_passed < 3 { PAGE_ROWS.min(PAGE_BYTES / per_row) } else { 1.0 };
+        let page_rows = usual.max(chunk.most_page_rows as f64).min(rows);
         let picks = wanted.len() as f64 * page_rows / rows;
         let saved = page_rows * per_row * (1.0 - prefix(picks)) - self.hop_bytes as f64;
         let needed =

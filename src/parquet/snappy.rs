@@ -109,8 +109,14 @@ pub fn decode(buffer: &mut [u8], position: &mut BufferPosition, limit: BufferPos
         if is_apart {
             move_bytes::<64>(buffer, from, written);
         } else if (1..=written - OUTPUT).contains(&offset) {
-            // The copy overlaps its own output, and so repeats it.
-            (0..length).for_each(|index| buffer[written + index] = buffer[from + index]);
+            // The copy overlaps its own output, and so repeats it. Each move doubles what is there
+            // to repeat, until a whole move is right.
+            let (mut from, mut to) = (from, written);
+            while to < written + length {
+                move_bytes::<16>(buffer, from, to);
+                (from, to) =
+                    if to - from < 16 { (from, 2 * to - from) } else { (from + 16, to + 16) };
+            }
         } else {
             break Pause::ReachesBack;
         }

@@ -24,7 +24,9 @@ use super::requests::{LONG_REQUEST, Price, merged};
 /// For one scan. At 20 ms each, that stays below the 5,500 a second that S3 allows a prefix.
 const MAX_REQUESTS: usize = 64;
 /// The most bytes that one scan waits for and decodes at a time, unless a single page is larger.
-const MAX_BYTES_IN_FLIGHT: usize = 64 << 20;
+const MAX_BYTES_IN_FLIGHT: usize = 32 << 20;
+/// A request this small does not wait for room. It finds a page, and so must not queue behind long ones.
+const SMALL_REQUEST: u64 = 8 << 10;
 /// What a link is taken to carry until it has been seen to carry more.
 const LEAST_BYTES_A_SECOND: f64 = 100e6;
 /// About the work of one HTTP request, which more requests at once do not hide.
@@ -82,6 +84,7 @@ impl Link {
 
     /// Waits until this many more bytes may be in flight.
     pub async fn room_for(&self, bytes: u64) -> Option<SemaphorePermit<'_>> {
+        (bytes > SMALL_REQUEST).then_some(())?;
         self.room.acquire_many(bytes.div_ceil(1024).min(self.whole_room) as u32).await.ok()
     }
 

@@ -27,8 +27,9 @@ const MAX_REMOTE_TASK_BYTES: f64 = 32e6;
 /// Enough that the cores finish at about the same time.
 const TASKS_PER_SHARD: u64 = 8;
 /// How many tasks are begun at once for each core, to hide the latency of a disk or of a store.
-const LOCAL_AHEAD: usize = 4;
-const REMOTE_AHEAD: usize = 8;
+pub const AHEAD: usize = 4;
+/// The same for sparse reads of a store, which mostly wait and whose memory is bounded.
+pub const FAR_AHEAD: usize = 16;
 
 /// Groups blocks into tasks, in the same way in every process.
 pub fn group_blocks<'a>(
@@ -106,7 +107,7 @@ impl TableReader {
         job: impl Fn(T) -> F,
     ) -> Result<Vec<R>> {
         let cores = self.shared.context.session_config().target_partitions().max(1);
-        let ahead = cores * if self.table.is_local() { 2 } else { REMOTE_AHEAD };
+        let ahead = cores * if self.table.is_local() { 2 } else { AHEAD };
         let numbered = |(index, item)| spawned(job(item).map_ok(move |done| (index, done)));
         let jobs: Vec<_> = items.into_iter().enumerate().map(numbered).collect();
         let mut results: Vec<_> = stream::iter(jobs).buffer_unordered(ahead).try_collect().await?;
@@ -114,15 +115,14 @@ impl TableReader {
         Ok(results.into_iter().map(|(_, done)| done).collect())
     }
 
-    /// Joins the tasks' streams in order, and then checks that their files have not changed. If it
-    /// `looks_ahead`, the next few streams are begun meanwhile.
+    /// Joins the tasks' streams in order, and then checks that their files have not changed. The next
+    /// `ahead` streams are begun meanwhile.
     pub fn in_order(
         self: Arc<Self>,
         reads: BoxStream<'static, RowStream>,
-        looks_ahead: bool,
+        ahead: usize,
     ) -> RowStream {
-        let rows = if looks_ahead {
-            let ahead = if self.table.is_local() { LOCAL_AHEAD } else { REMOTE_AHEAD };
+        let rows = if ahead > 0 {
             let begun = reads.map(|rows| spawned(rows.into_future().map(Ok))).buffered(ahead);
             begun.map_ok(|(first, rest)| stream::iter(first).chain(rest)).try_flatten().boxed()
         } else {
