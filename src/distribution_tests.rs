@@ -165,9 +165,9 @@ fn plain_accumulators_in_any_merge_order() {
     }
 }
 
-/// With many groups, later rows go through `Counted`, and must merge with the earlier ones.
+/// With many groups, later rows go through the `Ledger`, and must merge with the earlier ones.
 #[test]
-fn counting_keeps_the_distribution() {
+fn many_fresh_groups_keep_the_distribution() {
     const GROUPS: usize = 20_000;
     let texts = datafusion::arrow::array::StringArray::from_iter(
         (0..9 * GROUPS).map(|row| (row / GROUPS < 8).then(|| (row / GROUPS).to_string())),
@@ -178,7 +178,7 @@ fn counting_keeps_the_distribution() {
         accumulator.update_batch(&batch, &(0..GROUPS).collect::<Vec<_>>(), None, GROUPS).unwrap();
     }
     let samples = accumulator.evaluate(datafusion::logical_expr::EmitTo::All).unwrap();
-    assert_fits("counted", &draws(&[1.0; 8], 2, false), lists(&samples));
+    assert_fits("many groups", &draws(&[1.0; 8], 2, false), lists(&samples));
 }
 
 /// The input is long enough for geometric skips. Its rows form five runs, and every seventh is

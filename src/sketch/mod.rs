@@ -7,7 +7,6 @@ use datafusion::arrow::array::{ArrayRef, BooleanArray};
 use datafusion::common::Result;
 
 pub(crate) mod candidate;
-mod counted;
 pub(crate) mod estimates;
 pub(crate) mod format;
 pub(crate) mod items;

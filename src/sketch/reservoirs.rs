@@ -146,18 +146,6 @@ impl<E: Entry> Reservoirs<E> {
         Ok(())
     }
 
-    /// Keeps candidates that are known to belong, and have no ties.
-    pub fn admit_all(
-        &mut self,
-        values: &dyn Array,
-        candidates: &[Candidate],
-        rule: &KeepRule,
-    ) -> Result<()> {
-        let entries = Self::entries(&mut self.store, values, candidates, false)?;
-        self.pool.extend(candidates.iter().map(|c| c.group), entries, rule);
-        Ok(())
-    }
-
     /// Puts every admitted row in the pool.
     pub fn flush(&mut self, rule: &KeepRule) {
         self.pool.push_deferred(|_| *rule);

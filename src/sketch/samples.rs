@@ -7,7 +7,6 @@ use datafusion::arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::{Result, internal_datafusion_err};
 
 use super::candidate::Candidate;
-use super::counted::Counted;
 use super::format::{Header, PopulationTally, write_sample_states};
 use super::items::{Items, items_type};
 use super::offered::Offered;
@@ -65,8 +64,6 @@ pub struct SampleSketch<E> {
     kept: Reservoirs<E>,
     tallies: Vec<PopulationTally>,
     stage: Stage,
-    /// Present for fresh uniform samples.
-    counted: Option<Counted>,
     offered: Offered,
 }
 
@@ -74,8 +71,6 @@ impl<E: Entry> SampleSketch<E> {
     pub fn new(spec: Spec, output: Output, value_type: &DataType) -> Self {
         let rule = spec.rule(output);
         Self {
-            counted: (spec.kind == Kind::Uniform && spec.seed.is_none())
-                .then(|| Counted::new(rule.keep, value_type)),
             spec,
             output,
             rule,
@@ -121,19 +116,11 @@ impl<E: Entry> SampleSketch<E> {
         Ok(())
     }
 
-    fn admit_counted(&mut self) -> Result<()> {
-        match self.counted.as_mut().map(Counted::drain).transpose()?.flatten() {
-            Some((values, candidates)) => self.kept.admit_all(&values, &candidates, &self.rule),
-            None => Ok(()),
-        }
-    }
-
     /// Readies the first `groups` for reading.
     fn flush(&mut self, groups: usize) -> Result<()> {
         self.grow_to(groups);
         let released = self.stage.drain(&self.rule);
         self.admit_released(released)?;
-        self.admit_counted()?;
         self.kept.flush(&self.rule);
         Ok(())
     }
@@ -207,9 +194,8 @@ impl<E: Entry> SampleSketch<E> {
 }
 
 impl<E: Entry> Sketch for SampleSketch<E> {
-    /// Has four cases. A window's rows may wait in the [`Stage`], many fresh uniform groups are
-    /// [`Counted`], and one distinct sample skips what it has been [`Offered`]. The rest compare
-    /// each row with its group's bound.
+    /// Has three cases. A window's rows may wait in the [`Stage`], and one distinct sample skips what
+    /// it has been [`Offered`]. The rest compare each row with its group's bound.
     fn update(
         &mut self,
         arguments: &[ArrayRef],
@@ -231,12 +217,6 @@ impl<E: Entry> Sketch for SampleSketch<E> {
             let keys = rows.draws()?;
             return self.update_window(rows, keys, groups);
         }
-        if let (Some(counted), Groups::Each { indices, total }) = (&mut self.counted, groups)
-            && counted.suits(total, self.kept.len(), rows.len())
-        {
-            return counted.update(&rows, indices, total);
-        }
-        self.admit_counted()?;
         let pool = &self.kept.pool;
         let candidates = match groups {
             Groups::One if self.rule.distinct => self.offered.new_among(
@@ -327,7 +307,6 @@ impl<E: Entry> Sketch for SampleSketch<E> {
             + self.kept.allocated_bytes()
             + self.stage.allocated_bytes()
             + self.offered.allocated_bytes()
-            + self.counted.as_ref().map_or(0, Counted::allocated_bytes)
             + self.tallies.capacity() * size_of::<PopulationTally>()
     }
 }

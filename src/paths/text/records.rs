@@ -194,28 +194,6 @@ impl<'a> Records<'a> {
         at
     }
 
-    /// Takes a record's cells up to its first quote. Gives where it ends, or else the next cell's
-    /// start.
-    #[inline(always)]
-    fn plain_cells(&mut self) -> Result<usize, usize> {
-        let (mut first, mut index) = (self.start, self.start / 64);
-        let mut word = self.marks[index] & (u64::MAX << (first % 64));
-        loop {
-            while word == 0 {
-                index += 1;
-                word = *self.marks.get(index).ok_or(first)?;
-            }
-            let at = index * 64 + word.trailing_zeros() as usize;
-            word &= word - 1;
-            let mark = *self.bytes.get(at).filter(|mark| **mark != self.quote).ok_or(first)?;
-            self.cells.push(Cell { raw: &self.bytes[first..at], is_quoted: false });
-            if mark != self.separator {
-                return Ok(at);
-            }
-            first = at + 1;
-        }
-    }
-
     /// Moves to the next line if that is empty.
     fn advance_to_empty_line(&mut self) -> bool {
         let is_after_a_record = !self.cells.is_empty();
@@ -251,13 +229,7 @@ impl<'a> Records<'a> {
         }
         self.start = self.end;
         self.cells.clear();
-        let mut first = match self.plain_cells() {
-            Ok(end) => {
-                self.end = end;
-                return true;
-            }
-            Err(first) => first,
-        };
+        let mut first = self.start;
         loop {
             let (mut at, mut is_quoted) = (self.next_mark(first), false);
             if self.bytes.get(at) == Some(&self.quote) {
