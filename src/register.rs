@@ -21,7 +21,8 @@ use crate::syntax::form::{FORMS, SAMPLE_ROWS};
 use crate::syntax::lookup::TableLookup;
 use crate::syntax::sql::SamplePlanner;
 
-/// Installs every function, `TABLESAMPLE`, `sample_rows`, `split_rows` and the `sampling.pushdown` setting.
+/// Installs every function, `TABLESAMPLE`, `sample_rows`, `split_rows` and the `sampling.pushdown`
+/// setting.
 ///
 /// The session keeps its own tables, rules and query planner. A second call changes nothing.
 pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
@@ -38,11 +39,11 @@ pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
 
 /// Installs what [`register_all`] does, in a session that is still being built.
 ///
-/// Call it once the builder has its configuration, runtime, default features and lists of rules, since
-/// setting any of those again would drop a part of it. Such a session also checks the Parquet
+/// Call it once the builder has its configuration, runtime, default features and lists of rules,
+/// since setting any of those again would drop a part of it. Such a session also checks the Parquet
 /// statistics of every query, where [`register_all`] checks only those of samples. A second call
-/// changes nothing. Register a function that replaces another's alias afterwards, since building twice
-/// can lose it.
+/// changes nothing. Register a function that replaces another's alias afterwards, since building
+/// twice can lose it.
 ///
 /// ```
 /// use datafusion::execution::SessionStateBuilder;

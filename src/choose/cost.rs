@@ -1,4 +1,5 @@
-//! Whether choosing and then fetching costs less than one pass. Costs are in nanoseconds of one core.
+//! Whether choosing and then fetching costs less than one pass. Costs are in nanoseconds of one
+//! core.
 //!
 //! A format [estimates](Cost) each read. The constants here say how far to trust those estimates.
 //! `benches/files.py hard` measures the result: it times the samples that are nearest to each limit
@@ -12,7 +13,8 @@ const MOST_FOR_TWO_STAGES: f64 = 0.9;
 const MOST_FOR_PROBES: f64 = 0.85;
 /// The most that a guess may cost if it is wrong, as a share of one pass.
 const MOST_FOR_A_WRONG_GUESS: f64 = 1.06;
-/// If probes fail, each row is still numbered and hashed, which shows where rows are cheaper than this.
+/// If probes fail, each row is still numbered and hashed, which shows where rows are cheaper than
+/// this.
 const LEAST_ROW_COST_FOR_PROBES: f64 = 11.0;
 /// Finding one row number's draw.
 pub const HASH_COST: f64 = 0.6;

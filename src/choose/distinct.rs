@@ -31,8 +31,8 @@ pub struct DistinctCall {
 pub struct SeenValues {
     /// For each call, its seed, the hashes given, and the lowest of those.
     calls: Vec<(u64, Mutex<(HashSet<u64>, TopK<()>)>)>,
-    /// Whether a block has begun to confirm its entries. The others wait for that first one, or each would
-    /// read its rows to confirm the same values.
+    /// Whether a block has begun to confirm its entries. The others wait for that first one, or
+    /// each would read its rows to confirm the same values.
     has_begun: tokio::sync::Mutex<bool>,
 }
 

@@ -9,10 +9,11 @@
 //! | [`recent`] | the blocks that a window can reach | the newest rows |
 //! | [`quota`] | by rank within each stratum | the deciding columns, up to a few times |
 //!
-//! Each but the last is a [`Chooser`], which gives a [`Selection`] to fetch. Those that read may choose
-//! more rows than win: the plan above is the one that would sample the whole table, so it is enough
-//! that every winner is among them. A quota, or an aggregate over strata, is a plan of its own, whose
-//! row numbers reach the second stage as [`Chooser::Listed`]. [`cost`] says whether two stages pay.
+//! Each but the last is a [`Chooser`], which gives a [`Selection`] to fetch. Those that read may
+//! choose more rows than win: the plan above is the one that would sample the whole table, so it is
+//! enough that every winner is among them. A quota, or an aggregate over strata, is a plan of its
+//! own, whose row numbers reach the second stage as [`Chooser::Listed`]. [`cost`] says whether two
+//! stages pay.
 
 use std::fmt;
 use std::sync::Arc;
@@ -78,8 +79,8 @@ pub struct Choice {
 impl Chooser {
     /// Chooses among the rows of `tasks`, of which the query needs the `wanted` columns.
     ///
-    /// `given` is the other plan's output. Its first column has the keys or the row numbers, and the
-    /// rest are carried along with the rows.
+    /// `given` is the other plan's output. Its first column has the keys or the row numbers, and
+    /// the rest are carried along with the rows.
     pub async fn choose(
         &self,
         reader: Arc<TableReader>,

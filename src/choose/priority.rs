@@ -1,8 +1,10 @@
-//! Chooses the rows of lowest priority, for uniform and weighted samples, from as little data as it can.
+//! Chooses the rows of lowest priority, for uniform and weighted samples, from as little data as it
+//! can.
 //!
-//! The search changes course by what it sees. A pilot sample of a few blocks tells how many rows pass
-//! the filters and what they weigh. Rounds of [probes](super::probe) follow while they cost less than a
-//! scan. After that it scans the deciding columns, or gives every row to the plan above if that is cheaper.
+//! The search changes course by what it sees. A pilot sample of a few blocks tells how many rows
+//! pass the filters and what they weigh. Rounds of [probes](super::probe) follow while they cost
+//! less than a scan. After that it scans the deciding columns, or gives every row to the plan above
+//! if that is cheaper.
 
 use std::sync::Arc;
 
@@ -24,8 +26,8 @@ const PILOT_ROWS: u64 = 1024;
 /// A rate that was seen in this many rows is trusted.
 const ENOUGH_HITS: usize = 6;
 const MAX_ROUNDS: usize = 4;
-/// Rows that tie with the last winner are all kept, since the aggregate orders them by their values.
-/// The search gives up if there are more than this.
+/// Rows that tie with the last winner are all kept, since the aggregate orders them by their
+/// values. The search gives up if there are more than this.
 const MAX_TIES: usize = 1 << 16;
 
 /// A search for the winners of some rankings, among the rows that pass the `filters`.
@@ -51,8 +53,8 @@ type Leaders = Arc<[Mutex<TopK<u64>>]>;
 enum Outcome {
     Found(Leaders),
     GoOn,
-    /// A row is bad, statistics are false, or too many rows tie. The plan above then reads every row,
-    /// and reports a bad one in its own words.
+    /// A row is bad, statistics are false, or too many rows tie. The plan above then reads every
+    /// row, and reports a bad one in its own words.
     GiveUp,
 }
 
@@ -67,7 +69,8 @@ fn doubt(hits: usize) -> f64 {
 }
 
 impl Search {
-    /// `None` unless it could beat one pass. `output` has the columns that the query needs of the winners.
+    /// `None` unless it could beat one pass. `output` has the columns that the query needs of the
+    /// winners.
     pub fn new(
         table: &Table,
         filters: Vec<RowExpr>,
@@ -103,7 +106,8 @@ impl Search {
         StrategyCosts::new(lengths, self.keep(), [&self.deciding.cost, &wanted.cost, &wanted.cost])
     }
 
-    /// Gives the winners' ascending, distinct row numbers, or `None` if the plan above must see every row.
+    /// Gives the winners' ascending, distinct row numbers, or `None` if the plan above must see
+    /// every row.
     pub async fn run(
         self: Arc<Self>,
         reader: Arc<TableReader>,
@@ -133,8 +137,8 @@ impl Search {
         Ok((Some(numbers), SearchReport { found_by, ..running.report }))
     }
 
-    /// Returns false if the search cannot go on. `probed` is the table, if some rows go unread by their
-    /// blocks' stated weights, which one heavier row proves false.
+    /// Returns false if the search cannot go on. `probed` is the table, if some rows go unread by
+    /// their blocks' stated weights, which one heavier row proves false.
     fn offer(&self, leaders: &Leaders, rows: NumberedRows, probed: Option<&Table>) -> Result<bool> {
         let rows = rows.passing(&self.filters)?;
         let numbers = rows.numbers.values();
@@ -268,8 +272,8 @@ impl Running {
         Ok(Outcome::GoOn)
     }
 
-    /// Invariant: every row within a ranking's threshold has been read. So if enough are within it, no
-    /// row that was not read can win. Otherwise this raises the thresholds for the next round.
+    /// Invariant: every row within a ranking's threshold has been read. So if enough are within it,
+    /// no row that was not read can win. Otherwise this raises the thresholds for the next round.
     fn is_final(&self, guess: &mut Guess, leaders: &Leaders) -> bool {
         let (mut is_final, rankings) = (true, self.search.rankings.iter());
         guess.is_trusted = true;

@@ -64,7 +64,8 @@ impl Selection {
         Ok(Self::Listed(RowList { numbers, carried: sorted.columns()[1..].into() }))
     }
 
-    /// Whether it is known to have so few of a table's `rows` that nearly every task reads them sparsely.
+    /// Whether it is known to have so few of a table's `rows` that nearly every task reads them
+    /// sparsely.
     pub fn is_sparse(&self, rows: u64) -> bool {
         matches!(self, Self::Listed(list) if list.numbers.len() as u64 * 4 * ROWS_PER_PICK <= rows)
     }

@@ -1,4 +1,5 @@
-//! An executor's idle connections to the others. Ballista's own pool is private to its default engine.
+//! An executor's idle connections to the others. Ballista's own pool is private to its default
+//! engine.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

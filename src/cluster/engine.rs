@@ -22,8 +22,8 @@ use crate::table::rows::batch_of;
 /// An execution engine that mends each plan before the one inside runs it.
 pub struct Engine(pub Arc<dyn ExecutionEngine>);
 
-/// Ballista swaps a leaf with no metrics for one that has some, in the tasks that do not read it. Its
-/// scheduler then rejects the tasks that differ from the first, and loses their output.
+/// Ballista swaps a leaf with no metrics for one that has some, in the tasks that do not read it.
+/// Its scheduler then rejects the tasks that differ from the first, and loses their output.
 fn with_metrics(leaf: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
     let mut schema = leaf.schema();
     let batches = if leaf.is::<PlaceholderRowExec>() {
@@ -42,8 +42,8 @@ fn with_metrics(leaf: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn Exec
     Ok(Transformed::yes(MemorySourceConfig::try_new_exec(&partitions, schema, None)?))
 }
 
-/// The reader of sorted output fetches over Flight, which unpacks dictionaries, and then fails on their
-/// type. The plain reader keeps them. A partition column is a dictionary.
+/// The reader of sorted output fetches over Flight, which unpacks dictionaries, and then fails on
+/// their type. The plain reader keeps them. A partition column is a dictionary.
 fn with_dictionaries(leaf: Arc<dyn ExecutionPlan>) -> Result<Transformed<Arc<dyn ExecutionPlan>>> {
     let (schema, partitioning) = (leaf.schema(), leaf.output_partitioning().clone());
     let is_dictionary = |field: &&Field| matches!(field.data_type(), DataType::Dictionary(..));

@@ -1,4 +1,5 @@
-//! Explains the errors of a node that does not know sampling, which Ballista reports as codec failures.
+//! Explains the errors of a node that does not know sampling, which Ballista reports as codec
+//! failures.
 
 use std::fmt;
 use std::sync::Arc;

@@ -82,7 +82,8 @@ pub fn function_registry(inner: Option<&BallistaFunctionRegistry>) -> BallistaFu
     registry.aggregate_functions.extend(
         aggregate_functions().into_iter().map(|function| (function.name().into(), function)),
     );
-    // Ballista writes some expressions with a codec of its own, which leaves a function only its name.
+    // Ballista writes some expressions with a codec of its own, which leaves a function only its
+    // name.
     let scalars = scalar_functions().into_iter().chain([Identity::udf()]);
     registry.scalar_functions.extend(scalars.map(|function| (function.name().into(), function)));
     registry

@@ -1,8 +1,9 @@
 //! Runs a [`Chooser`] over a table, and then reads the chosen rows.
 //!
-//! The table's read tasks are dealt into shards, and the last input tells each partition which shards
-//! are its own. The partition's number would not do. Ballista gives a task some partitions of the
-//! leaves that it knows, renumbered from 0, and would run any other leaf whole in every task.
+//! The table's read tasks are dealt into shards, and the last input tells each partition which
+//! shards are its own. The partition's number would not do. Ballista gives a task some partitions
+//! of the leaves that it knows, renumbered from 0, and would run any other leaf whole in every
+//! task.
 //!
 //! | chooser | inputs |
 //! | --- | --- |

@@ -1,7 +1,7 @@
 //! What all our physical plans have in common, so that each states only what is its own.
 //!
-//! No node lets a filter, a limit, an ordering or a statistic through, since any of those could change
-//! which rows are drawn.
+//! No node lets a filter, a limit, an ordering or a statistic through, since any of those could
+//! change which rows are drawn.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};

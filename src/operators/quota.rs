@@ -39,11 +39,13 @@ pub enum Counting {
     InOneTask,
     /// It gives the cuts, from [earlier stages](super::quota_stages).
     InStages,
-    /// It gives the cuts, and the rows are shuffled so that those with one `row_id` meet to be ranked.
+    /// It gives the cuts, and the rows are shuffled so that those with one `row_id` meet to be
+    /// ranked.
     InStagesWithTies,
 }
 
-/// The operator that keeps the rows of a quota, or gives each its part. Its last input gives the rows.
+/// The operator that keeps the rows of a quota, or gives each its part. Its last input gives the
+/// rows.
 #[derive(Clone, Debug)]
 pub struct Assign {
     pub rule: QuotaRule,

@@ -6,8 +6,9 @@
 //!                                      rows ─> Assign
 //! ```
 //!
-//! `═>` shuffles counts by their strata, and `─┐` sends every task the cuts so far. A cluster cannot
-//! add a stage while it runs, so the last pass lists every key in its spans, which settles them all.
+//! `═>` shuffles counts by their strata, and `─┐` sends every task the cuts so far. A cluster
+//! cannot add a stage while it runs, so the last pass lists every key in its spans, which settles
+//! them all.
 
 use std::sync::Arc;
 

@@ -181,8 +181,8 @@ impl<'a> PageBody<'a> {
         self.buffers.make_room(stop - self.base).map(|()| stop)
     }
 
-    /// The same for a decoder that keeps its own history. What comes before `start` is not needed, so
-    /// it all goes to one spot that stays in the cache.
+    /// The same for a decoder that keeps its own history. What comes before `start` is not needed,
+    /// so it all goes to one spot that stays in the cache.
     fn next_stop_passing(&mut self, start: usize, until: usize) -> Result<usize> {
         if self.end + STEP >= start {
             return self.next_stop(until);
@@ -269,8 +269,8 @@ impl<'a> PageBody<'a> {
     }
 
     fn decode_snappy(&mut self, start: usize, until: usize) -> Result<()> {
-        // Values that are walked one by one would fill a page's worth of memory, where two blocks stay
-        // in the cache.
+        // Values that are walked one by one would fill a page's worth of memory, where two blocks
+        // stay in the cache.
         let block = start / BLOCK * BLOCK;
         if self.may_skip && (self.base + 1..=self.end).contains(&block) {
             self.buffers.buffer[OUTPUT..].copy_within(block - self.base..self.end - self.base, 0);
@@ -324,8 +324,8 @@ impl<'a> PageBody<'a> {
         Ok(())
     }
 
-    /// The decoder cannot go on where it stopped. Each new start goes twice as far, so that the earlier
-    /// ones together cost no more than it.
+    /// The decoder cannot go on where it stopped. Each new start goes twice as far, so that the
+    /// earlier ones together cost no more than it.
     fn decode_lz4(&mut self, until: usize) -> Result<()> {
         let wanted = until.max(2 * self.end).max(self.likely_end);
         let plain = lz4::prefix(self.file, self.extent, wanted, &self.buffers.memory)?;

@@ -176,7 +176,8 @@ impl Chunk {
         let Some(index) = &self.unread_index else { return Ok(()) };
         let mut bytes = vec![0; (index.end - index.start) as usize];
         file.read(index.start, &mut bytes)?;
-        // Field 1 of an `OffsetIndex` lists the pages. Their offset is field 1, and their first row 3.
+        // Field 1 of an `OffsetIndex` lists the pages. Their offset is field 1, and their first row
+        // 3.
         let (mut thrift, mut id) = (Thrift(&bytes), 0);
         let has_pages = matches!(thrift.next_field(&mut id), Ok(Some(LIST))) && id == 1;
         let pages = has_pages.then(|| thrift.structs([1, 3]).ok()).flatten().unwrap_or_default();
@@ -263,7 +264,8 @@ impl Chunk {
         Ok(Some(DataPage { slots, encoding, levels, values }))
     }
 
-    /// The next data page, which stays the next until it is [passed](Self::pass). `None` at the end.
+    /// The next data page, which stays the next until it is [passed](Self::pass). `None` at the
+    /// end.
     pub fn peek(&mut self, file: &FileBytes) -> Result<Option<DataPage>> {
         while self.next.offset < self.bytes.end {
             let header =

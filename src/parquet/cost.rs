@@ -1,5 +1,6 @@
 //! What reading some columns takes, in nanoseconds of one core, as far as the footers suggest.
-//! Only the ratios matter. They are rough, and `benches/files.py` checks the choices that they make.
+//! Only the ratios matter. They are rough, and `benches/files.py` checks the choices that they
+//! make.
 
 use datafusion::parquet::basic::{Compression, Type};
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};

@@ -69,8 +69,8 @@ impl Deltas {
         require(self.width <= 64, NOT_DELTAS)
     }
 
-    /// Calls `visit` with each value from the next one until the one of index `end`. The low 32 bits
-    /// are right for a column of that width too.
+    /// Calls `visit` with each value from the next one until the one of index `end`. The low 32
+    /// bits are right for a column of that width too.
     #[inline(always)]
     pub fn until(
         &mut self,

@@ -1,7 +1,7 @@
 //! A file on a disk, which is read as its bytes are needed.
 //!
-//! If it is not in the page cache, the kernel would read far ahead of each small read. So on Linux it
-//! is told not to, and is told instead which bytes come next.
+//! If it is not in the page cache, the kernel would read far ahead of each small read. So on Linux
+//! it is told not to, and is told instead which bytes come next.
 
 use std::fs::File;
 use std::ops::Range;

@@ -21,7 +21,8 @@ impl FileBytes {
         self.read_some(offset, target, target.len()).map(drop)
     }
 
-    /// Fills as much of `target` as is at hand, which must be `least` bytes. Returns how much that is.
+    /// Fills as much of `target` as is at hand, which must be `least` bytes. Returns how much that
+    /// is.
     pub fn read_some(&self, offset: u64, target: &mut [u8], least: usize) -> Result<usize> {
         let pieces = match self {
             Self::Disk(file) => return file.read(offset, target).map(|()| target.len()),

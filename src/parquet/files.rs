@@ -56,8 +56,8 @@ pub enum Access {
     Reader = 2,
 }
 
-/// The turns, the buffers and the link for reading. A scan's partitions share them, since more jobs at
-/// once would only take the cache from one another.
+/// The turns, the buffers and the link for reading. A scan's partitions share them, since more jobs
+/// at once would only take the cache from one another.
 pub struct Workers {
     pub cores: usize,
     turns: Semaphore,

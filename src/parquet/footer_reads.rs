@@ -75,8 +75,9 @@ impl Footer {
         }
     }
 
-    /// The cache knows a file by its path alone, whatever its store, and would overlook a new ETag. So
-    /// an entry that may be another file's is taken out, where DataFusion's reader cannot find it either.
+    /// The cache knows a file by its path alone, whatever its store, and would overlook a new ETag.
+    /// So an entry that may be another file's is taken out, where DataFusion's reader cannot find
+    /// it either.
     fn cached(runtime: &RuntimeEnv, file: &ObjectMeta) -> Option<Self> {
         let cache = runtime.cache_manager.get_file_metadata_cache();
         let entry = cache.get(&file.location)?;
@@ -115,7 +116,8 @@ impl Footer {
     }
 }
 
-/// The length of the footer and the trailer that a file ends with. `None` unless it is plain Parquet.
+/// The length of the footer and the trailer that a file ends with. `None` unless it is plain
+/// Parquet.
 fn length_in(end: &[u8]) -> Option<usize> {
     let length = end.strip_suffix(b"PAR1")?.last_chunk()?;
     (u32::from_le_bytes(*length) as usize).checked_add(TRAILER)
@@ -175,8 +177,8 @@ fn naming(file: &ObjectMeta) -> impl FnOnce(DataFusionError) -> DataFusionError 
     |cause| cause.context(format!("cannot read the file {}", file.location))
 }
 
-/// Each file's footer. It is `None` where the footer is damaged or encrypted, or a local file cannot
-/// be opened. DataFusion's reader should then try, and word the error.
+/// Each file's footer. It is `None` where the footer is damaged or encrypted, or a local file
+/// cannot be opened. DataFusion's reader should then try, and word the error.
 pub async fn read_footers(
     runtime: &RuntimeEnv,
     options: &ConfigOptions,

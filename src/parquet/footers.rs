@@ -127,8 +127,8 @@ fn is_believed(footer: &ParquetMetaData, column: &str) -> bool {
     matches!(leaves[..], [leaf] if Trust::of(footer).believes_leaf(leaf))
 }
 
-/// The least and the greatest value of a signed integer, date or timestamp column, in its own ticks.
-/// It is only a guess unless the file [states the times](states_times_of).
+/// The least and the greatest value of a signed integer, date or timestamp column, in its own
+/// ticks. It is only a guess unless the file [states the times](states_times_of).
 pub fn time_range(group: &RowGroupMetaData, column: &str) -> Option<(i64, i64)> {
     match chunk(group, column)?.statistics()? {
         Statistics::Int32(range) => Some(((*range.min_opt()?).into(), (*range.max_opt()?).into())),
@@ -190,8 +190,8 @@ pub fn guess_distinct<'a>(
     by_range.into_iter().chain(by_dictionaries).reduce(f64::min)
 }
 
-/// Whether a column's values may all be in a dictionary that is much shorter than it, in a form that
-/// we can read.
+/// Whether a column's values may all be in a dictionary that is much shorter than it, in a form
+/// that we can read.
 pub fn may_be_all_dictionary(group: &RowGroupMetaData, column: &str) -> bool {
     const HEADER_BYTES: i64 = 256;
     chunk(group, column).is_some_and(|chunk| {

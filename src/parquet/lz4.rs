@@ -23,8 +23,8 @@ const MOST_EXPANSION: usize = 255;
 /// Hadoop puts a block's plain and stored lengths before it.
 const FRAME_HEADER: usize = 8;
 
-/// The stored and the plain length of the first cut that gives `wanted` bytes. `None` if `stored` ends
-/// before it.
+/// The stored and the plain length of the first cut that gives `wanted` bytes. `None` if `stored`
+/// ends before it.
 fn cut(stored: &[u8], wanted: usize) -> Option<(usize, usize)> {
     let (mut read, mut plain) = (0, 0);
     // A length of 15 goes on in the next bytes, until one is less than 255.

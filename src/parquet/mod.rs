@@ -3,19 +3,20 @@
 //!
 //! To read row 70,000 of a row group, [`sparse`] runs a [`pick::Picker`] for each leaf column:
 //!
-//! 1. [`chunk`] finds the row's page, by the offset index or from one [`header`] to the next. In a list,
-//!    [`repetition`] counts the rows of each page on the way.
-//! 2. [`pick`] counts the NULLs before the row, and copies its [`values`] or notes its dictionary indices.
-//!    Those are in [`runs`] or in [`delta`]s. It reads the dictionary last, and only if it must.
-//! 3. [`body`] reads and decompresses each page only as far as the last byte asked for: by [`stream`],
-//!    by [`lz4`], or by [`snappy`], which also passes over the blocks before the first.
+//! 1. [`chunk`] finds the row's page, by the offset index or from one [`header`] to the next. In a
+//!    list, [`repetition`] counts the rows of each page on the way.
+//! 2. [`pick`] counts the NULLs before the row, and copies its [`values`] or notes its dictionary
+//!    indices. Those are in [`runs`] or in [`delta`]s. It reads the dictionary last, and only if it
+//!    must.
+//! 3. [`body`] reads and decompresses each page only as far as the last byte asked for: by
+//!    [`stream`], by [`lz4`], or by [`snappy`], which also passes over the blocks before the first.
 //! 4. [`excerpt`] makes the values a tiny file, which DataFusion reads through a [`view`]. So
 //!    logical types, nesting and schema adaptation stay the library's.
 //!
-//! The bytes come from a [`disk`], or from a [`store`], where [`remote`] fetches the [`requests`] that
-//! each picker lacks. Many rows go to DataFusion's reader, through a view of the real [`file`].
-//! [`footer_reads`] reads the footers, [`prune`] rules out row groups and pages, [`footers`] says what
-//! statistics prove, and [`cost`] what a read will take.
+//! The bytes come from a [`disk`], or from a [`store`], where [`remote`] fetches the [`requests`]
+//! that each picker lacks. Many rows go to DataFusion's reader, through a view of the real
+//! [`file`]. [`footer_reads`] reads the footers, [`prune`] rules out row groups and pages,
+//! [`footers`] says what statistics prove, and [`cost`] what a read will take.
 //!
 //! Statistics pass through [`trust`] before any use, in DataFusion's scans too ([`checked_scan`]).
 //! Where rows were skipped by them, [`ranges`] checks the rows that are read against them.

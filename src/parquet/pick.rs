@@ -1,8 +1,8 @@
 //! Takes a few rows out of a column chunk: from the data pages first, and then from the dictionary
 //! if those pages used it.
 //!
-//! A [`Picker`] does no I/O of its own, so it serves disks and object stores alike. Where a byte has not
-//! been fetched it stops, and later goes on from the start of that page.
+//! A [`Picker`] does no I/O of its own, so it serves disks and object stores alike. Where a byte
+//! has not been fetched it stops, and later goes on from the start of that page.
 
 use std::ops::{ControlFlow, Range};
 
@@ -17,8 +17,8 @@ use super::repetition::RowWalk;
 use super::runs::Runs;
 use super::values::{Buffer, PageValues, Plain};
 
-/// Some rows of one leaf column, as a plain page holds them, but with a byte for each level and each
-/// Boolean. A kind of level that the column does not have is empty.
+/// Some rows of one leaf column, as a plain page holds them, but with a byte for each level and
+/// each Boolean. A kind of level that the column does not have is empty.
 pub struct Picked {
     pub rows: usize,
     pub repetition: Buffer,
@@ -33,8 +33,8 @@ impl Picked {
     }
 }
 
-/// Reads a page's definition levels with `read`, if it has any. In a version 1 page they start at the
-/// byte `start` of the `body`. Returns the body of the values, and the byte that they start at.
+/// Reads a page's definition levels with `read`, if it has any. In a version 1 page they start at
+/// the byte `start` of the `body`. Returns the body of the values, and the byte that they start at.
 pub fn read_definitions<'a>(
     (mut body, mut start): (PageBody<'a>, usize),
     page: &DataPage,

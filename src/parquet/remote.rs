@@ -64,8 +64,8 @@ impl RemoteChunk {
         )
     }
 
-    /// Goes as far as it can with these bytes too. It copies what it may need later, so that a chunk
-    /// which waits for its next turn keeps no long answer alive.
+    /// Goes as far as it can with these bytes too. It copies what it may need later, so that a
+    /// chunk which waits for its next turn keeps no long answer alive.
     pub fn advance(&mut self, fetched: &[(u64, Bytes)], buffers: &mut PageBuffers) {
         let span = |(start, bytes): &(u64, Bytes)| *start..start + bytes.len() as u64;
         let new: Vec<_> =

@@ -1,7 +1,7 @@
 //! Finds rows among the repetition levels of a page of lists.
 //!
-//! A page has a *slot* for each item, and for each NULL or empty list. A row starts at each slot whose
-//! level is 0, and may go on into the next page.
+//! A page has a *slot* for each item, and for each NULL or empty list. A row starts at each slot
+//! whose level is 0, and may go on into the next page.
 
 use std::ops::Range;
 
@@ -70,8 +70,8 @@ impl RowWalk<'_> {
         Ok(())
     }
 
-    /// Passes the runs of a list that is in no other, up to one that may hold a wanted row or is of an
-    /// unusual form. Long lists, such as embeddings, spend nearly all their time here.
+    /// Passes the runs of a list that is in no other, up to one that may hold a wanted row or is of
+    /// an unusual form. Long lists, such as embeddings, spend nearly all their time here.
     #[inline(always)]
     fn pass_short_runs<'b>(
         &mut self,

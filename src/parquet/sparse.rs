@@ -56,8 +56,8 @@ impl OpenFile {
         Chunk::new(&self.footer, group, leaf, self.file.object_meta.size)
     }
 
-    /// Whether a leaf may hold categories of fixed-size binary values. arrow-rs puts a length before each
-    /// of those, though the column's type says that they have none.
+    /// Whether a leaf may hold categories of fixed-size binary values. arrow-rs puts a length
+    /// before each of those, though the column's type says that they have none.
     fn may_have_false_width(&self, leaf: usize) -> bool {
         let file = self.footer.file_metadata();
         let column = file.schema_descr().column(leaf);
@@ -73,7 +73,8 @@ impl OpenFile {
             )
     }
 
-    /// The file itself, if it is on a disk. Some of `chunks` are tried to tell whether it is cached.
+    /// The file itself, if it is on a disk. Some of `chunks` are tried to tell whether it is
+    /// cached.
     async fn on_disk(&self, chunks: &[Range<u64>]) -> Result<Option<DiskFile>> {
         let (files, listed) = (&self.files, &self.file.object_meta);
         if files.access != Access::Local {
@@ -87,7 +88,8 @@ impl OpenFile {
         Ok(Some(DiskFile::new(file, files.shared.bytes_read.clone(), middles)))
     }
 
-    /// Reads each leaf's pickers in turn, on a few threads that each take the next leaf that is left.
+    /// Reads each leaf's pickers in turn, on a few threads that each take the next leaf that is
+    /// left.
     async fn pick_from_disk(
         &self,
         file: DiskFile,
@@ -197,7 +199,8 @@ impl OpenFile {
     }
 
     /// The leaves of each of these columns. A partition column has none, nor has one that the file
-    /// lacks. `None` if the table adapts schemas in its own way, and may find a column under another name.
+    /// lacks. `None` if the table adapts schemas in its own way, and may find a column under
+    /// another name.
     fn leaves_of(&self, columns: &[usize]) -> Option<Vec<Vec<usize>>> {
         let (blank, by_name) = (&self.files.blank, leaves_by_column(&self.footer));
         let leaves = |column: &usize| {
@@ -335,8 +338,8 @@ impl OpenFile {
         Ok(sizes.into_iter().map(next).collect())
     }
 
-    /// Takes a flag for each entry of a dictionary that [`Self::read_dictionaries`] gave, and clears
-    /// those of the entries that some row uses.
+    /// Takes a flag for each entry of a dictionary that [`Self::read_dictionaries`] gave, and
+    /// clears those of the entries that some row uses.
     pub async fn clear_used(
         &self,
         column: usize,

@@ -1,4 +1,5 @@
-//! Requests to an object store: how many run at once, what one costs, and that all are of one version.
+//! Requests to an object store: how many run at once, what one costs, and that all are of one
+//! version.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -25,7 +26,8 @@ use super::requests::{LONG_REQUEST, Price, merged};
 const MAX_REQUESTS: usize = 64;
 /// The most bytes that one scan waits for and decodes at a time, unless a single page is larger.
 const MAX_BYTES_IN_FLIGHT: usize = 32 << 20;
-/// A request this small does not wait for room. It finds a page, and so must not queue behind long ones.
+/// A request this small does not wait for room. It finds a page, and so must not queue behind long
+/// ones.
 const SMALL_REQUEST: u64 = 8 << 10;
 /// What a link is taken to carry until it has been seen to carry more.
 const LEAST_BYTES_A_SECOND: f64 = 100e6;

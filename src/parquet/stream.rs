@@ -13,7 +13,8 @@ use super::file_bytes::FileBytes;
 const INPUT_BYTES: usize = 8192;
 /// About what a decoder holds beside its window.
 const TABLE_BYTES: usize = 128 << 10;
-/// The first byte of a Brotli stream whose window may be a gigabyte. The format's own end at 16 MiB.
+/// The first byte of a Brotli stream whose window may be a gigabyte. The format's own end at 16
+/// MiB.
 const LARGE_WINDOW: u8 = 0x11;
 
 /// The stored bytes of a page that are still to be read, and why reading them failed if it did.

@@ -50,7 +50,8 @@ impl Thrift<'_> {
         self.varint().map(from_zigzag)
     }
 
-    /// Moves `id` on to a struct's next field, and gives that field's type. `None` at the struct's end.
+    /// Moves `id` on to a struct's next field, and gives that field's type. `None` at the struct's
+    /// end.
     #[inline]
     pub fn next_field(&mut self, id: &mut i64) -> Result<Option<u8>> {
         let tag = self.byte()?;
@@ -112,7 +113,8 @@ impl Thrift<'_> {
         Ok(fields)
     }
 
-    /// The integers with these `ids`, of each struct in the list that comes next. Each must have them all.
+    /// The integers with these `ids`, of each struct in the list that comes next. Each must have
+    /// them all.
     pub fn structs<const N: usize>(&mut self, ids: [usize; N]) -> Result<Vec<[i64; N]>> {
         let (length, kind) = self.list()?;
         let next = |_| {

@@ -71,8 +71,8 @@ pub fn with_keys_for(table: &Schema, footer: Arc<ParquetMetaData>) -> Arc<Parque
     Arc::new(widened.build())
 }
 
-/// A footer of only these row groups, with their page offsets if `indexed` has those. Opening it costs
-/// the same however many the real file has.
+/// A footer of only these row groups, with their page offsets if `indexed` has those. Opening it
+/// costs the same however many the real file has.
 pub fn some_row_groups(
     whole: &ParquetMetaData,
     indexed: &ParquetMetaData,

@@ -50,8 +50,8 @@ async fn widen(
     Ok(())
 }
 
-/// Spools a pipe to disk, widens the types of local Parquet files, and keeps a local CSV file whole if
-/// it has line breaks in quotes.
+/// Spools a pipe to disk, widens the types of local Parquet files, and keeps a local CSV file whole
+/// if it has line breaks in quotes.
 pub async fn prepare(
     files: &PathOpener,
     state: &SessionState,

@@ -44,7 +44,8 @@ fn has_int96(footer: &ParquetMetaData) -> bool {
         .any(|leaf| leaf.physical_type() == Type::INT96)
 }
 
-/// The schema that DataFusion infers for a file with no INT96 times. It would read the page index too.
+/// The schema that DataFusion infers for a file with no INT96 times. It would read the page index
+/// too.
 fn schema_of(footer: &ParquetMetaData, settings: &ParquetOptions) -> Result<SchemaRef> {
     let file = footer.file_metadata();
     let mut schema = parquet_to_arrow_schema(file.schema_descr(), file.key_value_metadata())?;

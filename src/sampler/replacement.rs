@@ -4,8 +4,8 @@
 //! gaps come from a generator seeded by that priority. The first `size` arrivals over all rows
 //! are independent draws, and only the first `size` rows can supply them.
 //!
-//! A [quota](crate::choose::quota) cannot hold its rows, so it walks each row's arrivals alone. It seeds
-//! the gaps in another way, and released seeds depend on both.
+//! A [quota](crate::choose::quota) cannot hold its rows, so it walks each row's arrivals alone. It
+//! seeds the gaps in another way, and released seeds depend on both.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

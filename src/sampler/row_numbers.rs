@@ -55,7 +55,8 @@ pub fn uniform_rows(rows: u64, size: usize, with_replacement: bool, seed: u64) -
 }
 
 vectorized! {
-    /// Appends the row numbers whose draw `fold(key, number)` is at most `bound`, which should be rare.
+    /// Appends the row numbers whose draw `fold(key, number)` is at most `bound`, which should be
+    /// rare.
     pub fn rows_within(numbers: Range<u64>, key: u64, bound: u64, found: &mut Vec<u64>) {
         const RUN: u64 = 64;
         for first in numbers.clone().step_by(RUN as usize) {

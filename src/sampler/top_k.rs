@@ -1,10 +1,10 @@
 //! The `k` lowest keys of one stream.
 //!
-//! The aggregates keep theirs in a [`pool`](super::pool) instead, which holds many groups in one arena
-//! and breaks ties by the rows' values.
+//! The aggregates keep theirs in a [`pool`](super::pool) instead, which holds many groups in one
+//! arena and breaks ties by the rows' values.
 
-/// Holds every entry that was offered with a key of at most [`Self::bound`]. So entries that tie with
-/// the `k`-th all stay.
+/// Holds every entry that was offered with a key of at most [`Self::bound`]. So entries that tie
+/// with the `k`-th all stay.
 #[derive(Debug)]
 pub struct TopK<T> {
     k: usize,

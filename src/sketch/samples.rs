@@ -194,8 +194,8 @@ impl<E: Entry> SampleSketch<E> {
 }
 
 impl<E: Entry> Sketch for SampleSketch<E> {
-    /// Has three cases. A window's rows may wait in the [`Stage`], and one distinct sample skips what
-    /// it has been [`Offered`]. The rest compare each row with its group's bound.
+    /// Has three cases. A window's rows may wait in the [`Stage`], and one distinct sample skips
+    /// what it has been [`Offered`]. The rest compare each row with its group's bound.
     fn update(
         &mut self,
         arguments: &[ArrayRef],

@@ -23,7 +23,8 @@ pub fn row_number() -> Expr {
 
 /// The rows of `table` that `chooser` chooses. It lives only while a sample is planned.
 ///
-/// After the table's own columns come the [`row_number`] and the columns that are carried from `given`.
+/// After the table's own columns come the [`row_number`] and the columns that are carried from
+/// `given`.
 #[derive(Debug)]
 pub struct ChosenRows {
     table: Arc<Table>,

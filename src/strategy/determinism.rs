@@ -1,7 +1,7 @@
 //! Whether a plan gives the same rows each time that it is read.
 //!
-//! Partitions race, so SQL's order among ties differs from one read to the next, and with it whatever
-//! depends on that order. This lists what is known not to, and all else is unproven.
+//! Partitions race, so SQL's order among ties differs from one read to the next, and with it
+//! whatever depends on that order. This lists what is known not to, and all else is unproven.
 
 use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::common::Result;
@@ -41,7 +41,8 @@ const ANY_ORDER: [&str; 11] = [
     "median",
     "min",
 ];
-/// How the names begin of aggregates that add, whose floats differ with the order in their last bits.
+/// How the names begin of aggregates that add, whose floats differ with the order in their last
+/// bits.
 const SUMS: [&str; 7] = ["sum", "avg", "var", "stddev", "covar", "corr", "regr_"];
 /// Window functions that give all of a tie's rows one value.
 const RANKS: [&str; 4] = ["rank", "dense_rank", "percent_rank", "cume_dist"];

@@ -1,6 +1,7 @@
 //! The rule that seals the sampling aggregates over a table that can skip rows.
 //!
-//! Without `GROUP BY`, calls that share no column are first split apart, which reads no column twice:
+//! Without `GROUP BY`, calls that share no column are first split apart, which reads no column
+//! twice:
 //!
 //! ```text
 //! Aggregate: sample(a), count(*)         Cross Join
@@ -8,8 +9,8 @@
 //!                                          Aggregate: count(*)
 //! ```
 //!
-//! With `GROUP BY` or a filter, any other sampling aggregate is sealed whole. Its scan is then planned
-//! within a sample, where only trusted statistics prune it.
+//! With `GROUP BY` or a filter, any other sampling aggregate is sealed whole. Its scan is then
+//! planned within a sample, where only trusted statistics prune it.
 
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -37,7 +38,8 @@ fn is_sample(call: &Expr) -> bool {
 /// Calls, and the stored columns that they read.
 type Set = (Vec<Expr>, HashSet<String>);
 
-/// The calls in sets that share no column. `None` if the input is not a plain one over such a table.
+/// The calls in sets that share no column. `None` if the input is not a plain one over such a
+/// table.
 fn sets(aggregate: &AggregateNode) -> Option<Vec<Set>> {
     let chain = Chain::of(&aggregate.input)?;
     let options = skippable_listing(&*chain.provider)?;
@@ -89,7 +91,8 @@ fn is_filtered(input: &LogicalPlan) -> bool {
     Chain::of(input).is_some_and(|chain| chain.filters().is_ok_and(|all| !all.is_empty()))
 }
 
-/// The rule that seals the sampling aggregates over tables that can skip rows, so that each can read less.
+/// The rule that seals the sampling aggregates over tables that can skip rows, so that each can
+/// read less.
 #[derive(Debug)]
 pub struct NarrowAggregates;
 

@@ -1,8 +1,8 @@
-//! Gives a number to each row of a source that is not one table, but whose rows have a stable order:
-//! `VALUES`, `UNION ALL` and seeded samples, under filters and projections.
+//! Gives a number to each row of a source that is not one table, but whose rows have a stable
+//! order: `VALUES`, `UNION ALL` and seeded samples, under filters and projections.
 //!
-//! The source's leaves are counted from the left. A row's number is a hash of its leaf and its position
-//! there, which keeps the position's low bits so that `SYSTEM` still finds runs of rows.
+//! The source's leaves are counted from the left. A row's number is a hash of its leaf and its
+//! position there, which keeps the position's low bits so that `SYSTEM` still finds runs of rows.
 
 use std::sync::Arc;
 
@@ -125,7 +125,8 @@ impl<'a> Numberer<'a> {
         }
         let inputs = match plan {
             LogicalPlan::TableScan(scan) if scan.fetch.is_none() => return self.sample(plan, scan),
-            // Ballista hangs on a union that has a bare `SELECT 1` in it, but not on one of `VALUES`.
+            // Ballista hangs on a union that has a bare `SELECT 1` in it, but not on one of
+            // `VALUES`.
             LogicalPlan::EmptyRelation(empty) if empty.produce_one_row => {
                 return self.values(plan, &[vec![]]);
             }

@@ -67,8 +67,9 @@ pub struct SampledTable {
     schema: SchemaRef,
 }
 
-/// Renaming takes a projection, which drops a dictionary's mark of order from the batches but not from
-/// the plan, and then `CREATE TABLE` fails. The optimizer only confuses the names of nested columns.
+/// Renaming takes a projection, which drops a dictionary's mark of order from the batches but not
+/// from the plan, and then `CREATE TABLE` fails. The optimizer only confuses the names of nested
+/// columns.
 fn can_keep_names(fields: &Fields) -> bool {
     let mut names = HashSet::new();
     fields.iter().any(|field| field.dict_is_ordered() == Some(true))
@@ -81,8 +82,8 @@ impl SampledTable {
             Request::Rows(sample) => output_schema(&source, Some(sample))?,
             _ => Arc::clone(source.schema()),
         };
-        // The optimizer can set a column beside its new name, so the two must differ. And a join can
-        // repeat a name, which a table cannot.
+        // The optimizer can set a column beside its new name, so the two must differ. And a join
+        // can repeat a name, which a table cannot.
         let keeps_names = can_keep_names(qualified.fields());
         let fields = (0..).zip(qualified.fields());
         let fields = fields.map(|(index, field)| match keeps_names {
@@ -213,7 +214,8 @@ impl SampledTable {
     ) -> Result<Plan> {
         let schema = Arc::new(self.schema.project(columns)?);
         match &self.request {
-            // Rows that share a `row_id` are told apart by their values, so each read needs them all.
+            // Rows that share a `row_id` are told apart by their values, so each read needs them
+            // all.
             Request::Rows(sample)
                 if repeats
                     && sample.row_id.is_some()

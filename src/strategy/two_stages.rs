@@ -19,7 +19,8 @@ pub const BY_STRATA: &str = "deciding columns, then the winners' Parquet pages";
 pub const ONE_PASS: &str = "full scan";
 
 impl NumberedSource<'_> {
-    /// For choosing by the filters and the `deciding` expressions, and then reading the `fetched` ones.
+    /// For choosing by the filters and the `deciding` expressions, and then reading the `fetched`
+    /// ones.
     pub fn estimate(&self, deciding: &[Expr], fetched: &[Expr], winners: f64) -> StrategyCosts {
         let deciding = || deciding.iter().chain(&self.filters);
         let columns = [
@@ -58,8 +59,8 @@ impl NumberedSource<'_> {
         })
     }
 
-    /// A search for the winners of every ranking, if it can beat one pass. `output` is what the query
-    /// needs of those rows.
+    /// A search for the winners of every ranking, if it can beat one pass. `output` is what the
+    /// query needs of those rows.
     pub fn by_priority(&self, rankings: Vec<Ranking>, output: &[Expr]) -> Option<Chooser> {
         let filters = self.all_physical(&self.filters).filter(|_| self.skips())?;
         let search = Search::new(&self.table, filters, rankings, &self.columns(output).indices)?;
@@ -84,8 +85,8 @@ impl NumberedSource<'_> {
             .product()
     }
 
-    /// Whether the source can be read twice, once for row numbers and once for their rows. A filter with a
-    /// subquery would run it in both stages.
+    /// Whether the source can be read twice, once for row numbers and once for their rows. A filter
+    /// with a subquery would run it in both stages.
     pub fn can_fetch_listed(&self) -> bool {
         self.skips() && self.all_physical(&self.filters).is_some()
     }

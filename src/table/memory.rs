@@ -1,4 +1,5 @@
-//! Tables in memory and generators such as `range`, whose rows are numbered through their partitions.
+//! Tables in memory and generators such as `range`, whose rows are numbered through their
+//! partitions.
 
 use std::sync::Arc;
 

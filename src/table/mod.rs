@@ -1,8 +1,8 @@
 //! The one interface between sampling and storage.
 //!
 //! A [`Table`] numbers its rows from 0, and holds them in [`Block`]s. Its [`Format`] says what
-//! statistics prove of those, and opens each [`Fragment`] to read some columns of some rows. A new kind of
-//! table implements those two traits, and [`Table::open`] learns to recognise it.
+//! statistics prove of those, and opens each [`Fragment`] to read some columns of some rows. A new
+//! kind of table implements those two traits, and [`Table::open`] learns to recognise it.
 //!
 //! | format | a fragment | a block | skips rows |
 //! | --- | --- | --- | --- |
@@ -45,7 +45,8 @@ use read_task::TableReader;
 /// A physical expression over a table's columns.
 pub type RowExpr = Arc<dyn PhysicalExpr>;
 
-/// A fragment whose length is unknown until it is read, such as a CSV file, gets this many row numbers.
+/// A fragment whose length is unknown until it is read, such as a CSV file, gets this many row
+/// numbers.
 const NUMBERS_PER_UNMEASURED_FRAGMENT: u64 = 1 << 40;
 
 /// Consecutive rows that can be read alone.
@@ -148,7 +149,8 @@ pub trait Format: Debug + Send + Sync {
         false
     }
 
-    /// The least and the greatest number in each block of a fragment, by [`Block::index`], less NaN.
+    /// The least and the greatest number in each block of a fragment, by [`Block::index`], less
+    /// NaN.
     fn number_ranges(&self, _fragment: usize, _column: &str) -> Option<[ArrayRef; 2]> {
         None
     }
@@ -191,7 +193,8 @@ pub trait Fragment: Send + Sync {
         Ok(())
     }
 
-    /// The dictionaries of those of `blocks` that hold no other values, each with its block's index.
+    /// The dictionaries of those of `blocks` that hold no other values, each with its block's
+    /// index.
     async fn dictionaries(&self, _column: usize, _: &[Block]) -> Result<Vec<(usize, ArrayRef)>> {
         Ok(vec![])
     }
@@ -219,7 +222,8 @@ pub struct Table {
     pub access: Access,
     /// Rows that fail this filter need not be read.
     pub pruning: Option<RowExpr>,
-    /// The columns by whose statistics blocks were left out. Their values are checked as they are read.
+    /// The columns by whose statistics blocks were left out. Their values are checked as they are
+    /// read.
     pub bounded: Vec<usize>,
 }
 
@@ -240,7 +244,8 @@ impl Table {
         provider: &dyn TableProvider,
         partition_filters: &[Expr],
     ) -> Result<Option<Self>> {
-        // The format reads the statistics itself, since DataFusion's error would not name a damaged file.
+        // The format reads the statistics itself, since DataFusion's error would not name a damaged
+        // file.
         let mut state = state.clone();
         state.config_mut().options_mut().execution.collect_statistics = false;
         let scan = provider.scan(&state, None, partition_filters, None).await?;

@@ -40,7 +40,8 @@ pub fn skippable_listing(provider: &dyn TableProvider) -> Option<&ListingOptions
     options.format.downcast_ref::<ParquetFormat>().map(|_| options)
 }
 
-/// The Parquet format, with a footer for each file. A cluster's executors get none, and read their own.
+/// The Parquet format, with a footer for each file. A cluster's executors get none, and read their
+/// own.
 #[derive(Debug, Default)]
 pub struct Parquet {
     footers: Vec<Footer>,

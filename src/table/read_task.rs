@@ -115,8 +115,8 @@ impl TableReader {
         Ok(results.into_iter().map(|(_, done)| done).collect())
     }
 
-    /// Joins the tasks' streams in order, and then checks that their files have not changed. The next
-    /// `ahead` streams are begun meanwhile.
+    /// Joins the tasks' streams in order, and then checks that their files have not changed. The
+    /// next `ahead` streams are begun meanwhile.
     pub fn in_order(
         self: Arc<Self>,
         reads: BoxStream<'static, RowStream>,

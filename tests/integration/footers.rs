@@ -1,4 +1,5 @@
-//! Footers that mislead, forged as real writers have made them, and files that differ in their types.
+//! Footers that mislead, forged as real writers have made them, and files that differ in their
+//! types.
 
 use std::sync::Arc;
 

@@ -12,7 +12,8 @@ use crate::support::sql::{assert_fails, query, session, text, try_query};
 #[tokio::test]
 async fn samples_read_a_small_share_of_the_file() {
     let rows = table_rows(0..60_000).await;
-    // Each query, and the most that it may read, with a page index and without, over what it reads with the pushdown off.
+    // Each query, and the most that it may read, with a page index and without, over what it reads
+    // with the pushdown off.
     let cases = [
         ("SELECT * FROM t TABLESAMPLE (3 ROWS)", [0.01, 0.11]),
         ("SELECT * FROM t TABLESAMPLE BERNOULLI (0.005) REPEATABLE (1)", [0.03, 0.3]),

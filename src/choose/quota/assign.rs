@@ -128,7 +128,8 @@ impl Assigner {
         Ok(Self { rule, strata, common_parts, torn_unit, names, tied: Mutex::default(), memory })
     }
 
-    /// Calls `give` with the part of each of a row's keys, or else notes the row and its cut as `tied`.
+    /// Calls `give` with the part of each of a row's keys, or else notes the row and its cut as
+    /// `tied`.
     #[inline(always)]
     fn assign_row(
         &self,
@@ -188,7 +189,8 @@ impl Assigner {
         Ok(assignment)
     }
 
-    /// Once every partition is assigned, ranks the rows that tie, in an order that their values give.
+    /// Once every partition is assigned, ranks the rows that tie, in an order that their values
+    /// give.
     pub fn assign_tied(&self) -> Result<Option<Assignment>> {
         let (batches, first_cuts) = &*self.tied.lock();
         let Some(first) = batches.first() else { return Ok(None) };
@@ -224,7 +226,8 @@ impl Assigner {
         }
     }
 
-    /// The next batch of an assignment. `columns` are the input's, and `None` the part or the probability.
+    /// The next batch of an assignment. `columns` are the input's, and `None` the part or the
+    /// probability.
     pub fn next_batch(
         &self,
         assignment: &mut Assignment,

@@ -40,7 +40,8 @@ pub struct StratumCount {
     /// Of the keys, if the draws are without replacement.
     #[prost(message, required, tag = "2")]
     pub(super) tally: Tally,
-    /// With replacement, the sum of the weights is `heaviest * multiple`, which no weights overflow.
+    /// With replacement, the sum of the weights is `heaviest * multiple`, which no weights
+    /// overflow.
     #[prost(double, tag = "3")]
     pub heaviest: f64,
     #[prost(double, tag = "4")]

@@ -122,7 +122,8 @@ impl Cuts {
         self.searches.is_empty()
     }
 
-    /// After a whole pass, settles the cuts that the tallies show, and narrows the search for the others.
+    /// After a whole pass, settles the cuts that the tallies show, and narrows the search for the
+    /// others.
     pub fn settle(&mut self) -> Result<()> {
         std::mem::take(&mut self.searches)
             .into_iter()
@@ -189,8 +190,8 @@ pub struct Narrowing {
 }
 
 impl Narrowing {
-    /// It keeps the spans' keys if they fit in `room_for_keys`, and else counts them in buckets. With
-    /// no such limit it keeps them all, and so is the last pass.
+    /// It keeps the spans' keys if they fit in `room_for_keys`, and else counts them in buckets.
+    /// With no such limit it keeps them all, and so is the last pass.
     pub fn new(
         mut strata: ByStratum<Cuts>,
         with_replacement: bool,
@@ -207,7 +208,8 @@ impl Narrowing {
         Self { bytes: Cuts::bytes(&strata), strata, is_near, with_replacement }
     }
 
-    /// Stands in for the pass, if the census has kept every key that it needs. Returns whether it had.
+    /// Stands in for the pass, if the census has kept every key that it needs. Returns whether it
+    /// had.
     pub fn count_kept(&mut self, near: &[NearKeys]) -> bool {
         let mut searches = self.strata.values().flat_map(|own| &own.searches);
         let is_covered = searches.all(|search| near.iter().all(|near| near.covers(&search.span)));

@@ -1,7 +1,7 @@
 //! Two shortcuts for the many keys that are far from every cut.
 //!
-//! Large strata have their cuts at nearly the same keys, and uniform keys put the cut for a share at
-//! about that share of all keys.
+//! Large strata have their cuts at nearly the same keys, and uniform keys put the cut for a share
+//! at about that share of all keys.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -49,7 +49,8 @@ impl PrefixTable<bool> {
 
 /// The keys near where the cuts are likely to be, which a census keeps to spare the second pass.
 ///
-/// Where the cuts lie is a guess, so the keys are used only if they cover every span left to search.
+/// Where the cuts lie is a guess, so the keys are used only if they cover every span left to
+/// search.
 #[derive(Clone)]
 pub struct NearKeys {
     is_near: Arc<PrefixTable<bool>>,

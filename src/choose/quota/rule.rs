@@ -58,7 +58,8 @@ impl QuotaRule {
         let end_of = |part| self.end_of(part, stratum, candidates, 0);
         let (mut parts, mut part, mut assigned) = (vec![], 0, 0);
         while assigned < candidates {
-            // There may be far more parts than candidates, so the empty ones are skipped by halving.
+            // There may be far more parts than candidates, so the empty ones are skipped by
+            // halving.
             let mut last = count - 1;
             while part < last {
                 let middle = part.midpoint(last);

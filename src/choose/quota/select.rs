@@ -1,8 +1,8 @@
 //! Finds the key of a given rank among keys that can be read again, but not held.
 //!
-//! A pass tallies the keys within a [`Span`]. If they are few it keeps them, and the rank is found by
-//! sorting. Otherwise it counts them in 128 buckets, and the rank's bucket is the next pass's span.
-//! So ten passes are enough for any keys, and two for some hundred million that are uniform.
+//! A pass tallies the keys within a [`Span`]. If they are few it keeps them, and the rank is found
+//! by sorting. Otherwise it counts them in 128 buckets, and the rank's bucket is the next pass's
+//! span. So ten passes are enough for any keys, and two for some hundred million that are uniform.
 
 use prost::Message;
 

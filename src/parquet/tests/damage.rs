@@ -96,7 +96,8 @@ fn damaged_pages_give_errors_and_take_little_memory() {
                 "file {number}, case {case}: {} bytes",
                 pool.reserved()
             );
-            // Levels that contradict one another can make the crate panic, which a real read catches.
+            // Levels that contradict one another can make the crate panic, which a real read
+            // catches.
             let is_decoded = || {
                 std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
                     decoded(&footer, vec![picked]).is_ok()

@@ -69,7 +69,8 @@ fn field(name: &str, values: &ArrayRef, random: &mut Generator) -> Arc<Field> {
     ))
 }
 
-/// Structs, lists and maps within one another, `depth` deep, with NULLs and empty ones at each level.
+/// Structs, lists and maps within one another, `depth` deep, with NULLs and empty ones at each
+/// level.
 pub fn column(rows: usize, depth: usize, random: &mut Generator) -> ArrayRef {
     let chance = *[0.0, 0.0, 0.02, 0.3, 0.3, 1.0].choose(random).unwrap();
     let is_null: Vec<_> = (0..rows).map(|_| random.random_bool(chance)).collect();

@@ -38,8 +38,8 @@ fn whole(bytes: &Bytes) -> FileBytes {
     FileBytes::Fetched(vec![(0, bytes.clone())])
 }
 
-/// Appends some rows of a chunk. With a `gap`, only the bytes that it asks a store for are there to be
-/// read, and their number is returned.
+/// Appends some rows of a chunk. With a `gap`, only the bytes that it asks a store for are there to
+/// be read, and their number is returned.
 fn pick(
     bytes: &Bytes,
     mut chunk: Chunk,

@@ -76,7 +76,8 @@ fn picked_rows_are_those_that_the_parquet_crate_reads() {
     assert_eq!(seen.len(), 7 + 7 + 5, "{seen:?}");
 }
 
-/// The first row group of a file of one leaf with values of a fixed width, in pages that end anywhere.
+/// The first row group of a file of one leaf with values of a fixed width, in pages that end
+/// anywhere.
 fn cut_anywhere(
     bytes: &Bytes,
     footer: &ParquetMetaData,

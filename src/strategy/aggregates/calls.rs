@@ -91,7 +91,8 @@ impl Call {
         self.call.clone()
     }
 
-    /// A fresh call gets the row number as its `row_id`, so that both stages give a row one priority.
+    /// A fresh call gets the row number as its `row_id`, so that both stages give a row one
+    /// priority.
     pub fn by_row_numbers(&self) -> AggregateFunction {
         let mut call = self.call.clone();
         if self.spec.seed.is_none() {

@@ -1,4 +1,5 @@
-//! With `GROUP BY`, the groups are strata: this samples each one's row numbers, and fetches the winners.
+//! With `GROUP BY`, the groups are strata: this samples each one's row numbers, and fetches the
+//! winners.
 //!
 //! ```text
 //! SELECT g, count(*), uniform_sample(text, 10) FROM t GROUP BY g
@@ -8,8 +9,8 @@
 //! finish:  g, first_value(the count), uniform_sample(text, 10)   GROUP BY g
 //! ```
 //!
-//! Each row number is tagged with the call that chose it, and takes part in no other. A query with a
-//! seeded call takes one pass, since rows that share a `row_id` are ordered by their values.
+//! Each row number is tagged with the call that chose it, and takes part in no other. A query with
+//! a seeded call takes one pass, since rows that share a `row_id` are ordered by their values.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue};
@@ -44,7 +45,8 @@ fn column_of(aliased: &Expr) -> Expr {
     ident(aliased.schema_name().to_string())
 }
 
-/// `exprs` are the aggregate's calls over the table's columns, and `calls` those that are our samples.
+/// `exprs` are the aggregate's calls over the table's columns, and `calls` those that are our
+/// samples.
 pub async fn plan(
     inner: &InnerPlanner,
     source: &NumberedSource<'_>,

@@ -1,7 +1,8 @@
 //! Picks the strategy for sampling aggregates over a table that can skip rows.
 //!
-//! The [`narrow`](super::narrow) rule seals such an aggregate. When that is scanned, the first strategy
-//! that suits all of its [`calls`] is taken. The calls then run as ever, over the rows that it gives.
+//! The [`narrow`](super::narrow) rule seals such an aggregate. When that is scanned, the first
+//! strategy that suits all of its [`calls`] is taken. The calls then run as ever, over the rows
+//! that it gives.
 //!
 //! | strategy | condition | cost |
 //! | --- | --- | --- |

@@ -1,8 +1,8 @@
 //! Leaves out the blocks that are too old for a window.
 //!
 //! Condition: window samples whose times are columns with statistics.
-//! Cost: the recent blocks. For a single fresh sample with no filter, only some of their pages. With a
-//! filter, first the newest rows until one passes.
+//! Cost: the recent blocks. For a single fresh sample with no filter, only some of their pages.
+//! With a filter, first the newest rows until one passes.
 
 use std::sync::Arc;
 

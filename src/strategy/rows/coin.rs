@@ -1,8 +1,8 @@
 //! Tosses a coin for each row, or for each run of rows.
 //!
 //! Condition: `BERNOULLI` or `SYSTEM`.
-//! Cost: the pages of the rows that win, where rows have numbers, and else the whole source. A row's
-//! coin does not depend on the other rows, so the query's own filters prune too.
+//! Cost: the pages of the rows that win, where rows have numbers, and else the whole source. A
+//! row's coin does not depend on the other rows, so the query's own filters prune too.
 
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};

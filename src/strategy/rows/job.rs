@@ -114,8 +114,9 @@ impl<'a> Job<'a> {
         Ok(self.is_deterministic().await? && (!self.needs_numbers || source.await?.is_some()))
     }
 
-    /// On a cluster nothing can be kept for a second read, so each must find the same source. Tables
-    /// are taken to hold still there, and sums of floats to differ too little to change a draw.
+    /// On a cluster nothing can be kept for a second read, so each must find the same source.
+    /// Tables are taken to hold still there, and sums of floats to differ too little to change a
+    /// draw.
     pub fn check_deterministic(&self) -> Result<()> {
         let Sample { row_id, unit, strata, .. } = self.sample;
         let is_float = |key: &Expr| {
@@ -187,7 +188,8 @@ impl<'a> Job<'a> {
             .await
     }
 
-    /// Fetches the rows whose numbers `winners` gives, with their probabilities if it has those too.
+    /// Fetches the rows whose numbers `winners` gives, with their probabilities if it has those
+    /// too.
     pub async fn fetch_listed(
         &self,
         source: &NumberedSource<'_>,
@@ -200,8 +202,8 @@ impl<'a> Job<'a> {
         self.strategy(self.select_chosen(source, rows, probability)?, name).await
     }
 
-    /// The query's columns of the chosen `rows`. A row that was chosen several times keeps the random
-    /// values of its first copy, since it is one row of the source.
+    /// The query's columns of the chosen `rows`. A row that was chosen several times keeps the
+    /// random values of its first copy, since it is one row of the source.
     fn select_chosen(
         &self,
         source: &NumberedSource,

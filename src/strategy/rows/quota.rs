@@ -23,7 +23,8 @@ use crate::strategy::chosen_rows::row_number;
 use crate::strategy::source::NumberedSource;
 use crate::syntax::parts::Quota;
 
-/// Row numbers that are drawn by count are all in memory at once. Seeded samples depend on this number.
+/// Row numbers that are drawn by count are all in memory at once. Seeded samples depend on this
+/// number.
 const MAX_LISTED_ROWS: u64 = 4_000_000;
 const SPOOLED: &str = "quotas from a spool of the rows";
 const READ_AGAIN: &str = "quotas from the deciding columns, then a full scan";

@@ -1,9 +1,9 @@
 //! Samples the keys of some units, and then finds their rows.
 //!
 //! Condition: `unit`, and a deterministic source.
-//! Cost: the keys' columns, or their dictionaries. Then, with no strata and a format that can skip, the
-//! pages of those columns that can hold a drawn key, and the pages of the rows found. Otherwise a join
-//! with a second read of the source.
+//! Cost: the keys' columns, or their dictionaries. Then, with no strata and a format that can skip,
+//! the pages of those columns that can hold a drawn key, and the pages of the rows found. Otherwise
+//! a join with a second read of the source.
 
 use std::sync::Arc;
 
@@ -27,7 +27,8 @@ async fn by_unit(job: &Job<'_>, keys: &LogicalPlan, unit: &Expr) -> Result<Optio
         return Ok(None);
     };
     let lowered = source.chain.lower(unit.clone())?;
-    // The chooser meets rows before the filters do, which may be there to keep the key from failing.
+    // The chooser meets rows before the filters do, which may be there to keep the key from
+    // failing.
     let cannot_fail = source.filters.is_empty() || is_columns(&lowered);
     let Some(unit) = source.physical(&lowered).filter(|_| cannot_fail) else { return Ok(None) };
     let units = Units { unit, seed: job.seed, deciding: source.columns([&lowered]) };
