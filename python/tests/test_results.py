@@ -220,6 +220,14 @@ def test_sql_stores_ordered_categories_and_claims_no_false_order(tmp_path):
     assert not pq.read_schema(tmp_path / "b.parquet").field("c").type.ordered
 
 
+def test_ordered_categories_keep_their_order_beside_a_list(tmp_path):
+    sizes = pd.Categorical(["m", "l", "s"], categories=["s", "m", "l"], ordered=True)
+    pd.DataFrame({"c": sizes, "tags": [[1], [], [2, 3]]}).to_parquet(tmp_path / "a.parquet")
+    assert dfs.sample(tmp_path / "a.parquet", 3).to_pandas()["c"].dtype == sizes.dtype
+    grouped = f"SELECT c, uniform_sample(tags, 1) FROM '{tmp_path}/a.parquet' GROUP BY c"
+    assert dfs.Session().sql(grouped).to_arrow().schema.field("c").type.ordered
+
+
 def test_a_period_never_becomes_a_count(tmp_path):
     months = pd.period_range("2020-01", periods=2, freq="M", name="at")
     for index in [months, pd.interval_range(0, 2), pd.MultiIndex.from_arrays([months, [5, 6]])]:

@@ -85,8 +85,8 @@ impl RowWalk<'_> {
             // One packed group of eight, or a run of ones whose length takes one or two bytes.
             let (rows, slots, rest) = match bytes {
                 [3, packed, rest @ ..] => (ZEROS[usize::from(*packed)], 8, rest),
-                [low @ ..0x80, 1, rest @ ..] if low & 1 == 0 => (0, usize::from(low >> 1), rest),
-                [low @ 0x80.., high @ ..0x80, 1, rest @ ..] if low & 1 == 0 => {
+                [low @ 0..0x80, 1, rest @ ..] if low & 1 == 0 => (0, usize::from(low >> 1), rest),
+                [low @ 0x80..=0xff, high @ 0..0x80, 1, rest @ ..] if low & 1 == 0 => {
                     (0, usize::from(low >> 1 & 0x3f) | usize::from(*high) << 6, rest)
                 }
                 _ => break,
