@@ -26,11 +26,14 @@ pub struct DistinctCall {
     pub keep: usize,
 }
 
+/// The hashes that one call has been given, and the lowest of those.
+type GivenHashes = (HashSet<u64>, TopK<()>);
+
 /// The values that have been given to the aggregates so far.
 #[derive(Debug)]
 pub struct SeenValues {
-    /// For each call, its seed, the hashes given, and the lowest of those.
-    calls: Vec<(u64, Mutex<(HashSet<u64>, TopK<()>)>)>,
+    /// Each call's seed, and what it has been given.
+    calls: Vec<(u64, Mutex<GivenHashes>)>,
     /// Whether a block has begun to confirm its entries. The others wait for that first one, or
     /// each would read its rows to confirm the same values.
     has_begun: tokio::sync::Mutex<bool>,

@@ -154,7 +154,7 @@ impl PageValues<'_, '_> {
         let bytes = self.body.len().saturating_sub(self.start);
         let (count, first) = (bytes / width, to.bytes.len());
         require(
-            bytes % width == 0 && self.last() <= count,
+            bytes.is_multiple_of(width) && self.last() <= count,
             "a page holds fewer values than its header says",
         )?;
         to.repeat(0, self.indices().count() * width)?;
