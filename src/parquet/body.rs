@@ -272,6 +272,9 @@ impl<'a> PageBody<'a> {
         // Values that are walked one by one would fill a page's worth of memory, where two blocks
         // stay in the cache.
         let block = start / BLOCK * BLOCK;
+        if until - self.end > STEP || self.end > STEP {
+            self.buffers.make_room(snappy::NEAR - OUTPUT)?;
+        }
         if self.may_skip && (self.base + 1..=self.end).contains(&block) {
             self.buffers.buffer[OUTPUT..].copy_within(block - self.base..self.end - self.base, 0);
             self.base = block;
