@@ -18,6 +18,7 @@ use super::*;
 use crate::parquet::dictionary::{clear_used, pick_dictionary, uses_only_dictionary};
 use crate::parquet::excerpt::page_body;
 use crate::parquet::fault::Fault;
+use crate::parquet::header::read_page;
 use crate::parquet::skim::{Frames, Skimmed};
 use crate::parquet::values::Width;
 use crate::parquet::view::footer_like;
@@ -155,12 +156,13 @@ fn no_codec_or_encoding_makes_a_whole_chunk_be_fetched() {
         let (bytes, footer) =
             written(Arc::clone([&numbers, &lists][case as usize % 2]), &mut generator(case));
         let mut chunk = Chunk::new(&footer, 0, 0, bytes.len() as u64).unwrap();
-        let (length, row, mut probe) =
-            (chunk.bytes.end - chunk.bytes.start, chunk.rows as u32 / 8, chunk.clone());
-        // One page of split bytes has a part of each value at its end.
-        let page = probe.peek(&whole(&bytes)).unwrap().unwrap();
-        let is_one_page = page.values.end() == chunk.bytes.end;
-        if is_one_page && page.encoding == Encoding::BYTE_STREAM_SPLIT {
+        let (length, row) = (chunk.bytes.end - chunk.bytes.start, chunk.rows as u32 / 8);
+        let page_at = |offset| read_page(&whole(&bytes), offset, chunk.bytes.end).ok();
+        let pages = std::iter::successors(page_at(chunk.bytes.start), |page| page_at(page.end()));
+        // A page of split bytes has a part of each value near its end, so it is needed whole.
+        let is_split =
+            footer.row_group(0).column(0).encodings().any(|own| own == Encoding::BYTE_STREAM_SPLIT);
+        if is_split && pages.map(|page| page.stored_bytes as u64).max() > Some(length / 2) {
             continue;
         }
         chunk.read_index(&whole(&bytes)).unwrap();
@@ -168,12 +170,7 @@ fn no_codec_or_encoding_makes_a_whole_chunk_be_fetched() {
             (PageBuffers::new(memory.new_empty()), Picked::new(&memory));
         let fetched =
             pick(&bytes, chunk, &[row], Some(200_000), &mut buffers, &mut picked).unwrap();
-        assert!(
-            fetched < length * 3 / 4,
-            "case {case}: {fetched} of {length} bytes of {:?}, {}",
-            page.values,
-            page.encoding
-        );
+        assert!(fetched < length * 3 / 4, "case {case}: {fetched} of {length} bytes");
     }
 }
 
