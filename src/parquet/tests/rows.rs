@@ -1,6 +1,7 @@
 //! Picked rows and dictionaries are those that the `parquet` crate reads.
 
 use std::collections::BTreeSet;
+use std::panic::AssertUnwindSafe;
 
 use datafusion::arrow::array::{ArrayRef, Int64Array, ListArray, UInt32Array};
 use datafusion::arrow::buffer::OffsetBuffer;
@@ -8,7 +9,9 @@ use datafusion::arrow::compute::take_record_batch;
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::parquet::basic::Encoding;
 use datafusion::parquet::column::page::{CompressedPage, Page, PageWriter};
-use datafusion::parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
+use datafusion::parquet::file::metadata::{
+    ColumnChunkMetaData, ParquetMetaDataReader, RowGroupMetaData,
+};
 use datafusion::parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -27,33 +30,70 @@ use crate::support::sql::texts;
 
 const GAPS: [Option<u64>; 4] = [None, Some(0), Some(600), Some(30_000)];
 
+/// Picks some rows of each row group, and compares them with `all` of the file's.
+fn picks_rightly(
+    all: &RecordBatch,
+    bytes: &Bytes,
+    footer: &ParquetMetaData,
+    random: &mut Generator,
+) -> Result<bool> {
+    let (_, memory) = pool(usize::MAX);
+    let mut buffers = PageBuffers::new(memory.new_empty());
+    let mut picked: Vec<_> =
+        footer.row_group(0).columns().iter().map(|_| Picked::new(&memory)).collect();
+    let (mut wanted, mut first) = (vec![], 0);
+    for (index, group) in
+        footer.row_groups().iter().enumerate().filter(|(_, own)| own.num_rows() > 0)
+    {
+        let rows = some_rows(group.num_rows() as usize, random);
+        for (leaf, picked) in picked.iter_mut().enumerate() {
+            let chunk = Chunk::new(footer, index, leaf, bytes.len() as u64)?;
+            pick(bytes, chunk, &rows, *GAPS.choose(random).unwrap(), &mut buffers, picked)?;
+        }
+        wanted.extend(rows.iter().map(|row| first + row));
+        first += group.num_rows() as u32;
+    }
+    Ok(decoded(footer, picked).unwrap()
+        == take_record_batch(all, &UInt32Array::from(wanted)).unwrap())
+}
+
 fn assert_picks_rightly(
     case: u64,
     bytes: &Bytes,
     footer: &ParquetMetaData,
     random: &mut Generator,
 ) {
-    let (_, memory) = pool(usize::MAX);
-    let (all, mut buffers) = (
-        read_all(Arc::new(footer.clone()), bytes.clone()).unwrap(),
-        PageBuffers::new(memory.new_empty()),
-    );
-    let mut picked: Vec<_> =
-        footer.row_group(0).columns().iter().map(|_| Picked::new(&memory)).collect();
-    let (mut wanted, mut first) = (vec![], 0);
-    for (index, group) in footer.row_groups().iter().enumerate() {
-        let rows = some_rows(group.num_rows() as usize, random);
-        for (leaf, picked) in picked.iter_mut().enumerate() {
-            let chunk = Chunk::new(footer, index, leaf, bytes.len() as u64).unwrap();
-            let read =
-                pick(bytes, chunk, &rows, *GAPS.choose(random).unwrap(), &mut buffers, picked);
-            read.unwrap_or_else(|fault| panic!("case {case}: {fault:?}"));
+    let all = read_all(Arc::new(footer.clone()), bytes.clone()).unwrap();
+    let outcome = picks_rightly(&all, bytes, footer, random);
+    assert!(matches!(outcome, Ok(true)), "case {case}: {outcome:?}");
+}
+
+/// It prints each file that is left to the `parquet` crate, or that the crate cannot read.
+#[test]
+#[ignore = "needs PARQUET_FILES, with a path on each line"]
+fn picked_rows_of_other_writers_files_are_those_that_the_parquet_crate_reads() {
+    let (mut compared, mut wrong) = (0, vec![]);
+    for path in std::env::var("PARQUET_FILES").unwrap().lines() {
+        let bytes = Bytes::from(std::fs::read(path).unwrap());
+        let read = || {
+            let footer = ParquetMetaDataReader::new().parse_and_finish(&bytes).ok()?;
+            Some((read_all(Arc::new(footer.clone()), bytes.clone()).ok()?, footer))
+        };
+        let read = std::panic::catch_unwind(AssertUnwindSafe(read)).ok().flatten();
+        let Some((all, footer)) = read.filter(|(all, _)| all.num_rows() > 0) else {
+            println!("{path}: the crate reads no rows");
+            continue;
+        };
+        let outcomes =
+            (0..12).map(|seed| picks_rightly(&all, &bytes, &footer, &mut generator(seed)));
+        match outcomes.collect::<Result<Vec<_>>>() {
+            Ok(outcomes) if outcomes.contains(&false) => wrong.push(path.to_owned()),
+            Ok(_) => compared += 1,
+            Err(fault) => println!("{path}: {fault:?}"),
         }
-        wanted.extend(rows.iter().map(|row| first + row));
-        first += group.num_rows() as u32;
     }
-    let expected = take_record_batch(&all, &UInt32Array::from(wanted)).unwrap();
-    assert!(decoded(footer, picked).unwrap() == expected, "case {case}");
+    println!("{compared} files were compared");
+    assert!(compared > 0 && wrong.is_empty(), "{wrong:?}");
 }
 
 /// `PARQUET_CASES=100000` runs more.
@@ -211,7 +251,6 @@ fn dictionaries_hold_the_values_of_their_rows() {
 
 #[test]
 fn a_skimmed_footer_parses_as_the_whole_one_and_survives_damage() {
-    use datafusion::parquet::file::metadata::ParquetMetaDataReader;
     let (mut frames, mut compared) = (Frames::default(), 0);
     for case in 0..cases("PARQUET_CASES", 400) / 8 {
         let random = &mut generator(case);
