@@ -1,5 +1,5 @@
 //! The start of an LZ4 page. The `parquet` crate decodes only whole blocks, but a block that is cut
-//! after any of its runs of literal bytes is a whole block too.
+//! anywhere in one of its runs of literal bytes is a whole block too.
 
 use std::sync::Arc;
 
@@ -23,9 +23,9 @@ const MOST_EXPANSION: usize = 255;
 /// Hadoop puts a block's plain and stored lengths before it.
 const FRAME_HEADER: usize = 8;
 
-/// The stored and the plain length of the first cut that gives `wanted` bytes. `None` if `stored`
-/// ends before it.
-fn cut(stored: &[u8], wanted: usize) -> Option<(usize, usize)> {
+/// The shortest start of a block that gives `wanted` bytes, as a block of its own, and its plain
+/// length. `None` if `stored` ends too soon.
+fn cut(stored: &[u8], wanted: usize) -> Option<(Vec<u8>, usize)> {
     let (mut read, mut plain) = (0, 0);
     // A length of 15 goes on in the next bytes, until one is less than 255.
     let length = |read: &mut usize, start: u8| {
@@ -37,13 +37,20 @@ fn cut(stored: &[u8], wanted: usize) -> Option<(usize, usize)> {
         Some(length)
     };
     loop {
-        let token = *stored.get(read)?;
+        let (start, token) = (read, *stored.get(read)?);
         read += 1;
         let literals = length(&mut read, token >> 4)?;
-        (read, plain) = (read + literals, plain + literals);
-        if plain >= wanted {
-            return (read <= stored.len()).then_some((read, plain));
+        if plain + literals >= wanted {
+            // Values that do not compress are one long run, so the last token gets a new length.
+            let kept = wanted.saturating_sub(plain);
+            let mut block = [&stored[..start], &[(kept.min(15) as u8) << 4]].concat();
+            if let Some(more) = kept.checked_sub(15) {
+                block.extend(std::iter::repeat_n(255, more / 255).chain([(more % 255) as u8]));
+            }
+            block.extend(stored.get(read..read + kept)?);
+            return Some((block, plain + kept));
         }
+        (read, plain) = (read + literals, plain + literals);
         // A copy has two bytes of offset, and is four bytes longer than it says.
         read += 2;
         plain += 4 + length(&mut read, token & 15)?;
@@ -84,7 +91,7 @@ pub fn prefix(
 ) -> Result<Bytes> {
     require(page.plain_bytes / MOST_EXPANSION <= page.stored_bytes, NOT_LZ4)?;
     let memory = memory.new_empty();
-    memory.try_grow(2 * page.stored_bytes + page.plain_bytes).map_err(|_| NO_MEMORY)?;
+    memory.try_grow(3 * page.stored_bytes + page.plain_bytes).map_err(|_| NO_MEMORY)?;
     if page.codec == PageCodec::OldLz4 && page.stored_bytes > FRAME_HEADER {
         let (mut header, stored_bytes) = ([0; FRAME_HEADER], page.stored_bytes - FRAME_HEADER);
         file.read(page.start, &mut header)?;
@@ -103,10 +110,9 @@ pub fn prefix(
         stored.resize(held + step.min(page.stored_bytes - held), 0);
         let read = file.read_some(page.start + held as u64, &mut stored[held..], 1)?;
         stored.truncate(held + read);
-        if let Some((read, plain)) = seeks_cut.then(|| cut(&stored, wanted)).flatten() {
+        if let Some((block, plain)) = seeks_cut.then(|| cut(&stored, wanted)).flatten() {
             require(plain <= page.plain_bytes, NOT_LZ4)?;
-            stored.truncate(read);
-            plain_bytes = plain;
+            (stored, plain_bytes) = (block, plain);
             break;
         }
     }
