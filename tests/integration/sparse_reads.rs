@@ -110,7 +110,7 @@ async fn explain_analyze_names_the_columns_that_were_read_whole() {
             "read whole=[id, b] since over one row in 32 of some blocks is drawn",
         ),
         ("SELECT id FROM split_rows(t, 2)", "read whole=[id] since every row is needed"),
-        (twice, "read whole=[id] since every row is needed"),
+        (twice, "read whole=[id, a, b] since every row is needed"),
     ] {
         let plan = analyzed(&ctx, sql).await;
         assert!(plan.contains(expected), "{plan}");
