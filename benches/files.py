@@ -12,6 +12,7 @@ Prints tables for docs/performance.md. Exits with 1 if skipping makes a sample t
 
 import argparse
 import os
+import subprocess
 import sys
 import tempfile
 import timeit
@@ -24,7 +25,6 @@ import chdb.session
 import duckdb
 import numpy
 import pyarrow.parquet
-from growth import time_and_memory
 from peers import (
     PUSHDOWN_OFF,
     PUSHDOWN_ON,
@@ -235,13 +235,21 @@ def remote(binary: Path, source: Path) -> bool:
     return is_faster
 
 
+def in_small_process(binary: Path, folder: Path, sql: str) -> tuple[float, float]:
+    """A child's peak memory starts at its parent's, and this process holds the peers."""
+    code = "import growth, sys; print(*growth.time_and_memory(*sys.argv[1:3], (), sys.argv[3]))"
+    command = [sys.executable, "-B", "-c", code, str(binary.resolve()), str(folder.resolve()), sql]
+    seconds, megabytes = subprocess.check_output(command, cwd=Path(__file__).parent).split()
+    return float(seconds), float(megabytes)
+
+
 def many(binary: Path, source: Path, runs: int) -> None:
     rows = []
     for name in ("small_files", "more_small_files"):
         path = saved(name, source)
         cache(path, is_cold=False)
         sql = naming(f"'{path}/*.parquet'", some_rows(100).sql)
-        seconds, megabytes = min(time_and_memory(binary, path, (), sql) for _ in range(runs))
+        seconds, megabytes = min(in_small_process(binary, path, sql) for _ in range(runs))
         rows.append([f"{len(list(path.iterdir())):,}", f"{seconds:.3f}", f"{megabytes:.0f}"])
     table("files, seconds, peak MB", rows)
 

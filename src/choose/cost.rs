@@ -18,6 +18,9 @@ const MOST_FOR_A_WRONG_GUESS: f64 = 1.06;
 const LEAST_ROW_COST_FOR_PROBES: f64 = 11.0;
 /// Finding one row number's draw.
 pub const HASH_COST: f64 = 0.6;
+/// Unnesting, sorting and aggregating one winner of a group a second time. With 10 winners for each of
+/// 50,000 groups, two stages took 0.3 s longer on two cores than one pass did.
+const GROUPED_WINNER_COST: f64 = 1000.0;
 /// The values that an expression is taken to have, where statistics do not suggest a number.
 pub const GUESSED_STRATA: f64 = 100.0;
 /// The rows that a sample is taken to have, where each stratum gives its own size.
@@ -50,6 +53,12 @@ impl StrategyCosts {
 
     pub fn two_stages_pay(&self) -> bool {
         self.choose + self.fetch < MOST_FOR_TWO_STAGES * self.one_pass
+    }
+
+    /// The same for an aggregate with `GROUP BY`, which has this many `winners` in all.
+    pub fn two_stages_pay_for_groups(&self, winners: f64) -> bool {
+        let extra = HASH_COST * self.rows + GROUPED_WINNER_COST * winners;
+        self.choose + self.fetch + extra < MOST_FOR_TWO_STAGES * self.one_pass
     }
 
     /// Whether two stages would gain much if few rows win, and lose little if all do.

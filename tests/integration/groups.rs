@@ -12,7 +12,8 @@ const TWO_STAGES: &str = "deciding columns, then the winners' Parquet pages";
 
 /// Queries whose results are the same at each run, and whether each has two stages. `pad` ends with
 /// its row's `id`.
-pub const CERTAIN: [(&str, bool); 14] = [
+pub const CERTAIN: [(&str, bool); 15] = [
+    ("SELECT count(s) FROM (SELECT uniform_sample(id, 9) AS s FROM t GROUP BY g)", false),
     ("SELECT day, cardinality(uniform_sample((holed, pad), 2)) FROM t GROUP BY day", true),
     (
         "SELECT id / 2 % 2, max(n) FROM (SELECT id / 2 AS id, cardinality(uniform_sample(pad, 1)) AS n FROM t WHERE id < 9000 GROUP BY 1) GROUP BY 1",

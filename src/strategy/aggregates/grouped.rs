@@ -86,7 +86,10 @@ pub async fn plan(
     // All the winners' numbers are in memory at once, so their count must be known to be small.
     let most_groups: Option<f64> = groups.iter().map(|group| source.most_values(group)).product();
     let deciding = [&groups[..], &lists, &others].concat();
-    let pays = |most| source.estimate(&deciding, &fetched, size as f64 * most).two_stages_pay();
+    let pays = |most: f64| {
+        let winners = size as f64 * most;
+        source.estimate(&deciding, &fetched, winners).two_stages_pay_for_groups(winners)
+    };
     if lists.is_empty()
         || !groups.iter().all(is_plain)
         || !source.can_fetch_listed()
