@@ -313,7 +313,7 @@ async fn groups_that_are_chosen_and_then_fetched_fit() {
     let (ctx, folder) = (session(), tempfile::tempdir().unwrap());
     let file = format!("'{}/t.parquet'", folder.path().display());
     let columns = "value % 40 AS trial, value % 10000 < 40 AS is_in, 1 + value / 20000 AS w, \
-        value / 10000 || md5(value::TEXT) || repeat('x', 200) AS text";
+        value / 10000 || md5(value::TEXT) || repeat('x', 1500) AS text";
     let options = "max_row_group_size 8000, data_page_row_count_limit 100, write_batch_size 100, \
         compression uncompressed, 'dictionary_enabled::text' false";
     query(

@@ -18,8 +18,8 @@ const MOST_FOR_A_WRONG_GUESS: f64 = 1.06;
 const LEAST_ROW_COST_FOR_PROBES: f64 = 11.0;
 /// Finding one row number's draw.
 pub const HASH_COST: f64 = 0.6;
-/// Unnesting, sorting and aggregating one winner of a group a second time. With 10 winners for each of
-/// 50,000 groups, two stages took 0.3 s longer on two cores than one pass did.
+/// Unnesting, sorting and aggregating one winner of a group a second time. With 10 winners for each
+/// of 50,000 groups, two stages took 0.3 s longer on two cores than one pass did.
 const GROUPED_WINNER_COST: f64 = 1000.0;
 /// The values that an expression is taken to have, where statistics do not suggest a number.
 pub const GUESSED_STRATA: f64 = 100.0;

@@ -84,8 +84,9 @@ const ELEMENTS: [(u32, u32, u32); 256] = {
 pub const NEAR: usize = 1 << 18;
 
 /// For each tag of a common element: its output length, less the part of its offset that the tag
-/// holds. So the low byte is the length, and taking off the rest of the offset leaves how far a copy
-/// overlaps its own output. A literal counts as 256 bytes back, and a rare element always overlaps.
+/// holds. So the low byte is the length, and taking off the rest of the offset leaves how far a
+/// copy overlaps its own output. A literal counts as 256 bytes back, and a rare element always
+/// overlaps.
 const COMMON: [i32; 256] = {
     let (mut entries, mut tag) = ([0; 256], 0);
     while tag < 256 {
