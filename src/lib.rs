@@ -5,6 +5,7 @@
 //! | get `TABLESAMPLE`, `sample_rows`, `split_rows` and the sampling aggregates in SQL | [`register_all`], or [`with_sampling`] for a `SessionStateBuilder` |
 //! | do the same with a `DataFrame` | [`SampleDataFrame`] and [`expr_fn`] |
 //! | refuse a `DELETE` or `UPDATE` that DataFusion would run wrongly | [`check_sql`] |
+//! | sample a Delta table, or files that a catalog lists | [`lake`] |
 //! | sample the recent past of an endless stream | [`stream`] |
 //! | keep one sample of many machines' streams | [`live`] |
 //! | run on Ballista | `cluster`, with the feature `ballista` |
@@ -20,6 +21,7 @@ mod envelope;
 pub mod expr_fn;
 mod functions;
 mod guards;
+pub mod lake;
 pub mod live;
 mod operators;
 mod options;

@@ -22,7 +22,7 @@ use crate::syntax::lookup::TableLookup;
 use crate::syntax::sql::SamplePlanner;
 
 /// Installs every function, `TABLESAMPLE`, `sample_rows`, `split_rows` and the `sampling.pushdown`
-/// setting.
+/// setting. With the feature `delta`, it installs `delta_table` too, unless the session has one.
 ///
 /// The session keeps its own tables, rules and query planner. A second call changes nothing.
 pub fn register_all(ctx: &mut SessionContext) -> Result<()> {
@@ -102,6 +102,8 @@ fn register_planning(state: &mut SessionState) -> Result<()> {
     }
     state.register_expr_planner(Arc::new(NoteMentions))?;
     state.register_relation_planner(Arc::new(SamplePlanner))?;
+    #[cfg(feature = "delta")]
+    crate::lake::sql::register(state)?;
     state.add_analyzer_rule(Arc::new(PlanSamples));
     let extensions = &mut state.config_mut().options_mut().extensions;
     if extensions.get::<SamplingOptions>().is_none() {

@@ -2,6 +2,8 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
 from pathlib import Path
 
+from ._stores import IcebergStore, Storage
+
 VERSION: str
 
 def shell(arguments: list[str]) -> int: ...
@@ -45,7 +47,15 @@ class Rows:
     def parts(self, names: list[str], keeps_column: bool) -> list[Rows]: ...
 
 class Engine:
-    def __init__(self, memory_limit: str | None, lasts: bool) -> None: ...
+    def __init__(
+        self, memory_limit: str | None, lasts: bool, storage: Storage | None = None
+    ) -> None: ...
+    def table_of_delta(
+        self, url: str, version: int, options: list[tuple[str, str]], warn: Callable[[str], None]
+    ) -> Table: ...
+    def table_of_files(
+        self, like: Rows, files: Rows, names: dict[int, list[str]], store: IcebergStore | None
+    ) -> Table: ...
     def table_of(
         self, paths: list[str], csv_options: str | None, warn: Callable[[str], None]
     ) -> Table: ...

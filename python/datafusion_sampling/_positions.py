@@ -14,6 +14,7 @@ from ._errors import SamplingError, warn
 from ._request import Call, Request
 from ._result import PandasResult, Result
 from ._sources import stored_rows
+from ._stores import Storage
 
 
 def _is_word_of(word: str, sentence: str) -> bool:
@@ -23,9 +24,9 @@ def _is_word_of(word: str, sentence: str) -> bool:
 class PositionRequest(Request):
     """It notes the columns that options and `where` name."""
 
-    def __init__(self, source: Any, where: str | None, columns: Any) -> None:
+    def __init__(self, source: Any, where: str | None, columns: Any, storage: Storage) -> None:
         self.deciding: dict[str, Any] = {}
-        super().__init__(source, where, columns)
+        super().__init__(source, where, columns, storage)
 
     def reference(self, label: Any) -> str:
         if self.names.count(label) > 1 or self.deciding.setdefault(str(label), label) != label:

@@ -9,6 +9,7 @@ from ._arguments import identifier, labels, paths_in, refusal, text
 from ._errors import SamplingError, warn
 from ._result import Result
 from ._sources import in_memory, table_of
+from ._stores import Storage
 
 # A sample does not tell which rows of a file it drew. So a file whose index is only a range is read
 # whole to label its rows, up to this size.
@@ -32,8 +33,8 @@ class Call(NamedTuple):
 class Request:
     """The source is a table of the engine, which gives the drawn rows themselves."""
 
-    def __init__(self, source: Any, where: str | None, columns: Any) -> None:
-        self.engine = _native.Engine(None, False)
+    def __init__(self, source: Any, where: str | None, columns: Any, storage: Storage) -> None:
+        self.engine = _native.Engine(None, False, storage)
         self.where = None if where is None else text("where", where)
         # The source's count of rows, if it is in memory.
         self.length: int | None = None
@@ -67,10 +68,17 @@ class Request:
         self.metadata, size = self.engine.describe(table, warn)
         if paths_in(source) and (index := _metadata.range_labels(self.metadata)):
             if size and size <= MAX_LABELLED_BYTES and len(index.labels) <= MAX_LABELLED_ROWS:
-                self.label_rows(_read_in_order(table))
+                self.label_rows(self.read_in_order())
             else:
                 self.caveat = LOST_INDEX
         return table.names()
+
+    def read_in_order(self) -> _native.Rows:
+        setting = "datafusion.execution.target_partitions"
+        try:
+            return self.engine.sql(f"SET {setting} = 1; SELECT * FROM source", warn)[0]
+        finally:
+            self.engine.sql(f"SET {setting} = 0", warn)
 
     def label_rows(self, rows: _native.Rows) -> None:
         """Makes a column of an index that is a range, so that each label stays with its row."""
@@ -185,9 +193,3 @@ class Request:
         names = selected + ([call.added] if call.added and keeps_part else [])
         sql, metadata = self.sql(call, selected), self.metadata_for(names)
         self.engine.write_parts(sql, parts, keeps_part, metadata, warn)
-
-
-def _read_in_order(table: _native.Table) -> _native.Rows:
-    engine = _native.Engine(None, False)
-    engine.register("t", table)
-    return engine.sql("SET datafusion.execution.target_partitions = 1; SELECT * FROM t", warn)[0]

@@ -11,6 +11,7 @@ from ._errors import SamplingError
 from ._positions import DatasetRequest, PandasRequest
 from ._request import Call, Request
 from ._result import PandasResult, Result
+from ._stores import Storage, StorageOptions, storage_of
 
 MAX_FOLDS = 1_000_000
 
@@ -18,14 +19,14 @@ Folder: TypeAlias = str | os.PathLike[str]
 Name = TypeVar("Name", bound=str)
 
 
-def _request_of(source: Any, where: str | None, columns: Columns) -> Request:
+def _request_of(source: Any, where: str | None, columns: Columns, storage: Storage) -> Request:
     if isinstance(source, PandasResult):
         source = source._frame
     if _pandas.is_frame(source):
-        return PandasRequest(source, where, columns)
+        return PandasRequest(source, where, columns, storage)
     if is_instance(source, "datasets", "Dataset") and source._indices is not None:
-        return DatasetRequest(source, where, columns)
-    return Request(source, where, columns)
+        return DatasetRequest(source, where, columns, storage)
+    return Request(source, where, columns, storage)
 
 
 def _options(request: Request, seed: int | None, **columns: Columns) -> list[str]:
@@ -48,6 +49,8 @@ def sample(
     seed: int | None = None,
     row_id: Columns = None,
     probability_column: str | None = None,
+    storage_options: StorageOptions = None,
+    filesystem: Any = None,
 ) -> Result:
     """Draws random rows, each with exactly the chance promised.
 
@@ -57,8 +60,8 @@ def sample(
 
     Args:
         source: A path, a list of paths or `read_csv`; a pandas, Polars, pyarrow, DuckDB or
-            DataFusion frame, lazy or not; a dataset of pyarrow or Hugging Face; or anything with
-            `__arrow_c_stream__`.
+            DataFusion frame, lazy or not; a dataset of pyarrow or Hugging Face; a table of deltalake or
+            pyiceberg, or a scan of the latter; or anything with `__arrow_c_stream__`.
         size: How many rows, up to 10 million. With `strata`, how many of each group, or the
             column that says so.
         fraction: In place of `size`, the share of the rows.
@@ -71,6 +74,9 @@ def sample(
         seed: Give the same rows at each call, while the source's rows and their order stay.
         row_id: Tell rows apart by these columns, so that their order does not matter.
         probability_column: Add a column of this name, with each row's chance of being drawn.
+        storage_options: How to reach a URL. S3, Google Cloud, Azure and HTTP take `object_store`'s
+            keys, such as `region`. Any other scheme takes those of its file system in fsspec.
+        filesystem: A file system of fsspec or pyarrow, in which the paths are.
 
     Raises:
         SamplingError: For a bad argument or bad data. It is a `ValueError`.
@@ -80,7 +86,7 @@ def sample(
         raise SamplingError("give either a size or a fraction, such as 100 or fraction=0.1")
     if isinstance(size, float):
         raise refusal("size", size, f"an integer. For a share of the rows, use fraction={size}")
-    request = _request_of(source, where, columns)
+    request = _request_of(source, where, columns, storage_of(storage_options, filesystem))
     if size is None:
         arguments = [f"fraction => {number('fraction', fraction)}"]
     elif isinstance(size, str) and strata is not None:
@@ -108,6 +114,8 @@ def split(
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
+    storage_options: StorageOptions = None,
+    filesystem: Any = None,
     to: None = None,
 ) -> dict[Name, Result]: ...
 
@@ -124,6 +132,8 @@ def split(
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
+    storage_options: StorageOptions = None,
+    filesystem: Any = None,
     to: None = None,
 ) -> dict[int, Result]: ...
 
@@ -140,6 +150,8 @@ def split(
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
+    storage_options: StorageOptions = None,
+    filesystem: Any = None,
     to: Folder,
 ) -> dict[Any, Path]: ...
 
@@ -155,11 +167,13 @@ def split(
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
+    storage_options: StorageOptions = None,
+    filesystem: Any = None,
     to: Folder | None = None,
 ) -> dict[Any, Any]:
     """Deals every row into one part. Each part is within one row or unit of its share.
 
-    `source`, `where`, `columns`, `seed` and `row_id` are as for `sample`, and so are the errors.
+    The options that are not listed here are as for `sample`, and so are the errors.
 
     Args:
         parts: Names with shares that add up to 1, or a number of folds, which count from 1.
@@ -186,7 +200,7 @@ def split(
             "parts", parts, "shares such as {'train': 0.8, 'test': 0.2}, or a number of folds"
         )
     folders = None if to is None else _folders.folders_of(to, map(str, names))
-    request = _request_of(source, where, columns)
+    request = _request_of(source, where, columns, storage_of(storage_options, filesystem))
     if split_column is None:
         added = request.unused_name("__part")
     else:

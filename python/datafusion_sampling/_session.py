@@ -8,6 +8,7 @@ from ._arguments import integer, text
 from ._errors import warn
 from ._result import Result
 from ._sources import table_of
+from ._stores import StorageOptions, storage_of
 
 
 def _register(engine: _native.Engine, name: str, table: _native.Table) -> None:
@@ -30,12 +31,20 @@ class Session:
 
     `memory_limit` is bytes, or a size such as "512m" or "4g". Work that needs more spills to
     temporary files, or fails. It does not cover the sources and results that Python holds.
+
+    `storage_options` and `filesystem` are as for `sample`, and serve every path that is read.
     """
 
-    def __init__(self, memory_limit: int | str | None = None) -> None:
+    def __init__(
+        self,
+        memory_limit: int | str | None = None,
+        *,
+        storage_options: StorageOptions = None,
+        filesystem: Any = None,
+    ) -> None:
         if memory_limit is not None and not isinstance(memory_limit, str):
             memory_limit = str(integer("memory_limit", memory_limit, least=0))
-        self._engine = _native.Engine(memory_limit, True)
+        self._engine = _native.Engine(memory_limit, True, storage_of(storage_options, filesystem))
         # pandas leaves a snapshot's memory alone only while the snapshot is alive.
         self._snapshots: dict[str, Any] = {}
         # Registered paths are read again for each query, but need not warn again.
@@ -45,7 +54,7 @@ class Session:
         """Makes `source` the table `name`, in place of any other of that name.
 
         A source is whatever `sample` takes. A lazy one runs again for each query, a path is read as
-        it is then, and a pandas frame stays as it is now.
+        it is then, and a pandas frame or a table of deltalake or pyiceberg stays as it is now.
         """
 
         def warn_first(message: str) -> None:
@@ -71,7 +80,7 @@ def sql(query: str, /, **tables: Any) -> Result:
 
     A quoted path is a table too, as in `SELECT * FROM 'events.parquet' TABLESAMPLE (10 ROWS)`.
     """
-    engine = _native.Engine(None, False)
+    engine = _native.Engine(None, False, storage_of())
     for name in sorted(tables):
         _register(engine, name, table_of(engine, tables[name]))
     return _run(engine, query, warn)

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from . import _native, _order, _pandas
+from . import _iceberg, _native, _order, _pandas
 from ._arguments import is_instance, paths_in, refusal
 from ._csv import CsvSource, options_in_sql
 from ._errors import SamplingError, warn
 from ._result import Result
+from ._stores import as_texts
 
-SOURCES = "a path, a list of paths, a data frame, or an object with __arrow_c_stream__"
+SOURCES = "a path, a list of paths, a data frame, a table, or an object with __arrow_c_stream__"
 
 # By the identity of their objects, which need not be hashable.
 _histories: dict[int, _native.History] = {}
@@ -130,6 +131,13 @@ def table_of(
         return engine.table_of(list(source.paths), options_in_sql(source), warn)
     if (paths := paths_in(source)) is not None:
         return engine.table_of(paths, None, warn)
+    if is_instance(source, "deltalake", "DeltaTable"):
+        options = as_texts(getattr(source, "_storage_options", None))
+        return engine.table_of_delta(source.table_uri, source.version(), options, warn)
+    if (scan := _iceberg.scan_of(source)) is not None:
+        return _iceberg.table_of(engine, scan) or _native.Table.of_stream(
+            _iceberg.without_rows(scan), lambda: pieces_of(scan.to_arrow_batch_reader())
+        )
     if (rows := in_memory(source)) is not None:
         return _native.Table.of_rows(rows)
     if (stream := _stream(source)) is not None:

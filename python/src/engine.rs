@@ -12,10 +12,13 @@ use datafusion::catalog::MemTable;
 use datafusion::common::{DataFusionError, Result, TableReference, plan_err};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::memory_pool::FairSpillPool;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, collect_partitioned};
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_sampling::paths::{Paths, for_parquet, statements, with_checked_scans};
+use datafusion_sampling::paths::{
+    Paths, Stores, for_parquet, plain, statements, with_checked_scans,
+};
 use datafusion_sampling::shell::parse_bytes;
 use datafusion_sampling::{check_sql, register_all};
 use pyo3::exceptions::PyRuntimeError;
@@ -26,6 +29,8 @@ use crate::batches::copied;
 use crate::calls::guarded;
 use crate::categories::{restore, without_order};
 use crate::errors::{SamplingError, raised, with_message};
+use crate::file_system::{PythonFileSystems, PythonStore};
+use crate::iceberg;
 use crate::lineage::{ColumnOrigin, origins};
 use crate::part_files::PartFiles;
 use crate::parts::Splitter;
@@ -153,7 +158,10 @@ impl EngineSession {
 /// For a result's column: its name in its table, and that table's metadata for pandas.
 type PandasOrigin<'py> = Option<(String, Bound<'py, PyString>)>;
 
-/// The native part of Python's `EngineSession`. Only the process that made it may use it.
+/// A `Storage` of `_stores.py`.
+type Storage = (Vec<(String, String)>, Py<PyAny>, bool);
+
+/// The native part of Python's `Session`. Only the process that made it may use it.
 #[pyclass(frozen)]
 pub struct Engine {
     session: ManuallyDrop<Option<Arc<EngineSession>>>,
@@ -202,7 +210,11 @@ impl Engine {
 impl Engine {
     /// A session that `lasts` lists its paths again for each query, since their files may change.
     #[new]
-    fn new(memory_limit: Option<&str>, lasts: bool) -> PyResult<Self> {
+    #[pyo3(signature = (memory_limit, lasts, storage = None))]
+    fn new(memory_limit: Option<&str>, lasts: bool, storage: Option<Storage>) -> PyResult<Self> {
+        let stores = storage.map(|(options, opener, takes_every_path)| {
+            Stores::new(options, Some(Arc::new(PythonFileSystems { opener, takes_every_path })))
+        });
         let mut runtime = datafusion_sampling::paths::runtime_for_many_files();
         if let Some(limit) = memory_limit {
             let bytes = parse_bytes(limit).map_err(|remedy| {
@@ -224,7 +236,7 @@ impl Engine {
         register_all(&mut ctx).map_err(raised)?;
         let session = EngineSession {
             ctx,
-            paths: Paths::default(),
+            paths: Paths::with_stores(stores.unwrap_or_default()),
             registered: lasts.then(Registered::default),
             borrows_memory: AtomicBool::new(false),
         };
@@ -245,8 +257,47 @@ impl Engine {
         let location = Arc::new(Location::new(paths, csv_options));
         self.watched(warn, async move |session, query| {
             let provider = location.open(&session.ctx, &session.paths, &query.watch).await;
-            Ok(Table { provider: provider.map_err(raised)?, location: Some(location) })
+            let provider = provider.map_err(|error| session.explained("", &error))?;
+            Ok(Table { provider, location: Some(location) })
         })
+    }
+
+    /// A version of a Delta table, with the options that `deltalake` opened it with.
+    fn table_of_delta(
+        &self,
+        url: String,
+        version: u64,
+        options: Vec<(String, String)>,
+        warn: &Bound<PyAny>,
+    ) -> PyResult<Table> {
+        self.watched(warn, async move |session, _| {
+            let secrets = Stores::new(options.clone(), None);
+            let provider = Paths::delta_with_options(&session.ctx, &url, version, options).await;
+            let provider = provider
+                .map_err(|error| with_message(&error, secrets.without_secrets(plain(&error))))?;
+            Ok(Table { provider, location: None })
+        })
+    }
+
+    /// See [`iceberg::table_of`]. The files are in `store`, or else on this machine.
+    fn table_of_files(
+        &self,
+        like: &Rows,
+        files: &Rows,
+        names: HashMap<i32, Vec<String>>,
+        store: Option<Py<PyAny>>,
+    ) -> PyResult<Table> {
+        let mut url = ObjectStoreUrl::local_filesystem();
+        if let Some(store) = store {
+            // The session keeps the store, so no other can get its address.
+            url = ObjectStoreUrl::parse(format!("iceberg://{:x}", store.as_ptr().addr()))
+                .map_err(raised)?;
+            self.session()?
+                .ctx
+                .register_object_store(url.as_ref(), Arc::new(PythonStore(Arc::new(store))));
+        }
+        let table = iceberg::table_of(url, &like.schema, files, &names).map_err(raised)?;
+        Ok(Table { provider: Arc::new(table), location: None })
     }
 
     /// A table's metadata for pandas, and its size if it is one Parquet file.
@@ -257,7 +308,8 @@ impl Engine {
     ) -> PyResult<(Option<String>, Option<u64>)> {
         let table = Arc::clone(&table.provider);
         self.watched(warn, async move |session, _| {
-            let stored = TableMetadata::of(&session.ctx, table).await.map_err(raised)?;
+            let stored = TableMetadata::of(&session.ctx, table).await;
+            let stored = stored.map_err(|error| session.explained("", &error))?;
             Ok((stored.pandas.as_deref().map(Into::into), stored.only_file_bytes))
         })
     }

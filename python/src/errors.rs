@@ -1,29 +1,43 @@
 //! DataFusion's errors, and panics, as Python's.
 
 use std::any::Any;
+use std::error::Error;
 use std::fmt::Display;
 use std::io::ErrorKind;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use datafusion::common::DataFusionError;
+use datafusion::object_store::Error as StoreError;
 use datafusion_sampling::paths::plain;
-use pyo3::exceptions::PyFileNotFoundError;
+use pyo3::exceptions::{PyException, PyFileNotFoundError};
 use pyo3::prelude::*;
+
+use crate::file_system::Raised;
 
 pyo3::import_exception!(datafusion_sampling._errors, SamplingError);
 
+/// The exception for `error`. One that a file system raised is its cause, or is raised itself if it
+/// asks the program to end.
 pub fn with_message(error: &DataFusionError, message: String) -> PyErr {
-    match error.find_root() {
-        DataFusionError::IoError(cause) if cause.kind() == ErrorKind::NotFound => {
-            PyFileNotFoundError::new_err(message)
-        }
-        DataFusionError::ObjectStore(cause)
-            if matches!(**cause, datafusion::object_store::Error::NotFound { .. }) =>
-        {
-            PyFileNotFoundError::new_err(message)
-        }
-        _ => SamplingError::new_err(message),
-    }
+    let causes = || std::iter::successors(Some(error as &dyn Error), |own| (*own).source());
+    let is_missing = match error.find_root() {
+        DataFusionError::IoError(cause) => cause.kind() == ErrorKind::NotFound,
+        DataFusionError::ObjectStore(cause) => matches!(**cause, StoreError::NotFound { .. }),
+        _ => false,
+    };
+    let own = if is_missing {
+        PyFileNotFoundError::new_err(message)
+    } else {
+        SamplingError::new_err(message)
+    };
+    let Some(Raised { exception, .. }) = causes().find_map(|cause| cause.downcast_ref()) else {
+        return own;
+    };
+    let ending = Python::try_attach(|py| {
+        own.set_cause(py, Some(exception.clone_ref(py)));
+        (!exception.is_instance_of::<PyException>(py)).then(|| exception.clone_ref(py))
+    });
+    ending.flatten().unwrap_or(own)
 }
 
 pub fn raised(error: impl Into<DataFusionError>) -> PyErr {

@@ -2,7 +2,7 @@
 //! streams.
 //!
 //! A `table` holds a frame's `rows`, reads a `stream` as a `query` asks, or stands for `registered`
-//! paths. The `engine` runs SQL over those on the `runtime`. Then `lineage` finds what the result's
+//! paths or for the files of `iceberg`, which may lie in a `file_system` of Python's. The `engine` runs SQL over those on the `runtime`. Then `lineage` finds what the result's
 //! columns had in their tables, such as `categories`. The `parts` of a split stay in memory or go
 //! to `part_files`.
 
@@ -12,6 +12,8 @@ mod capsule;
 mod categories;
 mod engine;
 mod errors;
+mod file_system;
+mod iceberg;
 mod lineage;
 mod part_files;
 mod parts;

@@ -10,7 +10,7 @@ use datafusion::common::{Result, TableReference, internal_err, plan_datafusion_e
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
 use datafusion::prelude::SessionContext;
-use datafusion_sampling::paths::{Paths, Watch};
+use datafusion_sampling::paths::{Paths, Stores, Watch};
 use parking_lot::Mutex;
 
 use crate::scans::{change_scans, replace, tables_in};
@@ -30,11 +30,11 @@ impl Location {
     }
 
     /// The paths as they were given, unless the working folder has changed since.
-    fn current_paths(&self) -> Vec<String> {
+    fn current_paths(&self, stores: &Stores) -> Vec<String> {
         let now = std::env::current_dir().ok();
         let left = self.folder.as_ref().filter(|folder| now.as_ref() != Some(*folder));
         let current = |path: &String| match left {
-            Some(folder) if Path::new(path).is_relative() && !path.contains("://") => {
+            Some(folder) if Path::new(path).is_relative() && stores.is_local(path) => {
                 folder.join(path).to_string_lossy().into()
             }
             _ => path.clone(),
@@ -48,7 +48,7 @@ impl Location {
         paths: &Paths,
         watch: &Arc<Watch>,
     ) -> Result<Arc<dyn TableProvider>> {
-        let current = self.current_paths();
+        let current = self.current_paths(paths.stores());
         let Some(options) = &self.csv_options else {
             return paths.table(ctx, &current, watch).await;
         };

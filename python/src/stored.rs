@@ -12,6 +12,7 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::logical_expr::TableType;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionContext;
+use datafusion_sampling::lake::ParquetTable;
 use futures::TryStreamExt;
 
 use crate::categories::Categories;
@@ -26,13 +27,14 @@ pub struct TableMetadata {
     pub only_file_bytes: Option<u64>,
 }
 
-/// A scan of some columns of `table`, if it is made of files.
+/// A scan of some columns of `table`, if it is made of plain files.
 async fn scan_of_files(
     ctx: &SessionContext,
     table: &dyn TableProvider,
     columns: Vec<usize>,
 ) -> Result<Option<FileScanConfig>> {
-    if table.table_type() != TableType::Base || table.is::<MemTable>() {
+    if table.table_type() != TableType::Base || table.is::<MemTable>() || table.is::<ParquetTable>()
+    {
         return Ok(None);
     }
     let mut state = ctx.state();

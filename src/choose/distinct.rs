@@ -12,11 +12,12 @@ use futures::{StreamExt, stream};
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
+use crate::columns::batches::batch_of;
 use crate::columns::hash::hash_column;
 use crate::sampler::masks;
 use crate::sampler::top_k::TopK;
 use crate::table::read_task::ReadTask;
-use crate::table::rows::{NumberedRows, RowStream, batch_of};
+use crate::table::rows::{NumberedRows, RowStream};
 use crate::table::{Block, Columns, Fragment};
 
 /// One distinct sample of the column, which the `keep` lowest hashes under `seed` decide.

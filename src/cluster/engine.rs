@@ -16,8 +16,8 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionConfig;
 
+use crate::columns::batches::batch_of;
 use crate::parquet::checked_scan::check_readers;
-use crate::table::rows::batch_of;
 
 /// An execution engine that mends each plan before the one inside runs it.
 pub struct Engine(pub Arc<dyn ExecutionEngine>);

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
-use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::execution::TaskContext;
 use datafusion_proto::bytes::{
     physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
@@ -15,6 +14,7 @@ use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
 use datafusion_proto::protobuf::PhysicalExprNode;
 use prost::{Message, Oneof};
 
+use super::manifest_messages::ManifestMessage;
 use crate::choose::distinct::DistinctCall;
 use crate::choose::priority::Search;
 use crate::choose::ranking::Ranking;
@@ -23,10 +23,10 @@ use crate::choose::unit::Units;
 use crate::choose::{Chooser, Uniform};
 use crate::operators::fetch::Fetch;
 use crate::sampler::row_numbers::Coin;
-use crate::table::files::WholeFiles;
+use crate::table::files::{WholeFiles, scans_in};
 use crate::table::memory::Memory;
 use crate::table::parquet::Parquet;
-use crate::table::{Access, Block, Columns, Cost, Format, RowExpr, Table, data_source};
+use crate::table::{Access, Block, Columns, Cost, Format, RowExpr, Table};
 
 pub fn damaged(cause: impl std::fmt::Display) -> DataFusionError {
     exec_datafusion_err!(
@@ -179,6 +179,8 @@ pub struct FetchMessage {
     bounded: Vec<u64>,
     #[prost(bool, tag = "17")]
     is_parquet: bool,
+    #[prost(message, optional, tag = "18")]
+    manifest: Option<ManifestMessage>,
     /// `None` chooses every row.
     #[prost(oneof = "ChooserMessage", tags = "10, 11, 12, 13, 14, 15, 16")]
     chooser: Option<ChooserMessage>,
@@ -263,6 +265,7 @@ impl Encoder<'_> {
             blocks: table.blocks.iter().map(block).collect(),
             access: table.access.into(),
             is_parquet: table.format.can_skip(),
+            manifest: ManifestMessage::of(table)?,
             pruning: self.exprs(&table.pruning)?,
             bounded: to_numbers(&table.bounded),
             read: (&fetch.read).into(),
@@ -355,10 +358,13 @@ impl<'a> Decoder<'a> {
             first_row,
             rows,
         };
-        let format: Arc<dyn Format> = match data_source::<FileScanConfig>(&scan) {
-            Some(_) if message.is_parquet => Arc::new(Parquet::default()),
-            Some(_) => Arc::new(WholeFiles),
-            None => Arc::new(Memory),
+        let (format, scan): (Arc<dyn Format>, _) = match message.manifest {
+            Some(manifest) => manifest.format_and_scan(&scan)?,
+            None if message.is_parquet => (Arc::new(Parquet::default()), scan),
+            None if scans_in(&scan).is_some_and(|all| !all.is_empty()) => {
+                (Arc::new(WholeFiles), scan)
+            }
+            None => (Arc::new(Memory), scan),
         };
         Ok(Fetch {
             table: Arc::new(Table {

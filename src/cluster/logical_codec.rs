@@ -18,10 +18,9 @@ use prost::Message;
 
 use super::fetch_messages::damaged;
 use super::sample_messages::RowsMessage;
-use super::{MAGIC, file_set};
+use super::{MAGIC, file_set, manifest_messages};
 use crate::functions::identity::Identity;
 use crate::strategy::sampled_table::{Reads, Request, SampledTable};
-use crate::table::file_set::FileSet;
 
 /// Has `rows` for a sample of rows.
 #[derive(Clone, PartialEq, Message)]
@@ -117,14 +116,14 @@ impl LogicalExtensionCodec for Codec {
         table: Arc<dyn TableProvider>,
         bytes: &mut Vec<u8>,
     ) -> Result<()> {
-        match table.downcast_ref::<SampledTable>() {
-            Some(table) => bytes.extend([MAGIC, &self.encode(table)?.encode_to_vec()].concat()),
-            None => match table.downcast_ref::<FileSet>() {
-                Some(files) => {
-                    bytes.extend([file_set::MAGIC, &file_set::encode(files, self)?].concat())
-                }
-                None => self.0.try_encode_table_provider(name, table, bytes)?,
-            },
+        if let Some(table) = table.downcast_ref() {
+            bytes.extend([MAGIC, &self.encode(table)?.encode_to_vec()].concat());
+        } else if let Some(files) = table.downcast_ref() {
+            bytes.extend([file_set::MAGIC, &file_set::encode(files, self)?].concat());
+        } else if let Some(files) = table.downcast_ref() {
+            bytes.extend([manifest_messages::MAGIC, &manifest_messages::encode(files)?].concat());
+        } else {
+            self.0.try_encode_table_provider(name, table, bytes)?;
         }
         Ok(())
     }
@@ -138,6 +137,9 @@ impl LogicalExtensionCodec for Codec {
     ) -> Result<Arc<dyn TableProvider>> {
         if let Some(files) = bytes.strip_prefix(file_set::MAGIC) {
             return Ok(Arc::new(file_set::decode(files, ctx, self)?));
+        }
+        if let Some(files) = bytes.strip_prefix(manifest_messages::MAGIC) {
+            return Ok(Arc::new(manifest_messages::decode(files, schema)?));
         }
         match bytes.strip_prefix(MAGIC) {
             Some(ours) => {

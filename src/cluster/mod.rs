@@ -35,6 +35,7 @@ mod fetch_messages;
 mod file_set;
 mod hint;
 mod logical_codec;
+mod manifest_messages;
 mod physical_codec;
 mod planner;
 mod quota_messages;

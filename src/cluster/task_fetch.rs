@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::UInt64Type;
 use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::DataSourceExec;
 
 use crate::choose::Chooser;
@@ -31,7 +32,8 @@ fn shards_in(input: &Plan) -> Option<Vec<u64>> {
 /// Invariant: over tasks that name each shard once, each block that can give a row is in one task.
 pub fn for_task(fetch: &Fetch, input: &Plan) -> Option<Fetch> {
     let (table, mut chooser) = (&fetch.table, fetch.chooser.clone());
-    let config = table.files().filter(|_| !matches!(chooser, Chooser::Listed))?;
+    let config = data_source::<FileScanConfig>(&table.scan)
+        .filter(|_| !matches!(chooser, Chooser::Listed))?;
     let (shards, mut blocks) = (shards_in(input)?, table.blocks.clone());
     if let Chooser::Uniform(uniform) = chooser
         && fetch.skips
@@ -62,7 +64,7 @@ pub fn for_task(fetch: &Fetch, input: &Plan) -> Option<Fetch> {
     for of_one_file in blocks.chunk_by(|a, b| a.fragment == b.fragment) {
         renumbered
             .extend(of_one_file.iter().map(|block| Block { fragment: files.len(), ..*block }));
-        files.push(table.file(of_one_file[0].fragment)?.clone());
+        files.push(table.file(of_one_file[0].fragment)?.file.clone());
     }
     let scan = DataSourceExec::from_data_source(with_files(config, files).build());
     let table = Arc::new(Table { scan, blocks: renumbered, ..Table::clone(table) });

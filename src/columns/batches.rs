@@ -1,14 +1,22 @@
-//! Record batches as a service pushes them, and as it gets them back.
+//! Making record batches, and checking those that a service pushes.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch, StructArray};
+use datafusion::arrow::array::{
+    ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, StructArray,
+};
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
 
 use super::layout::{convert, decoded_type};
 use super::numbers::skip_nulls;
+
+/// A batch of this many rows, which may have no columns.
+pub fn batch_of(schema: SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let count = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(schema, columns, &count)?)
+}
 
 pub fn show_schema(schema: &Schema) -> String {
     let columns: Vec<_> = schema

@@ -31,10 +31,11 @@ use parking_lot::Mutex;
 use super::node::{Facts, Once, Operator, Partition, Plan};
 use crate::choose::selection::Selection;
 use crate::choose::{Choice, Chooser};
+use crate::columns::batches::batch_of;
 use crate::table::read_task::{
     AHEAD, FAR_AHEAD, ReadContext, ReadTask, TableReader, WholeReads, Workers,
 };
-use crate::table::rows::{NumberedRows, RowStream, batch_of};
+use crate::table::rows::{NumberedRows, RowStream};
 use crate::table::{Batches, Block, Columns, RowExpr, Table};
 
 pub const SHARD: &str = "shard";
@@ -186,7 +187,7 @@ impl Operator for Fetch {
             let names: Vec<_> = columns.map(|index| &schema.field(*index).name()[..]).collect();
             format!("[{}]", names.join(", "))
         };
-        let format = table.files().map_or("memory", |config| config.file_source.file_type());
+        let format = table.scans().next().map_or("memory", |config| config.file_source.file_type());
         let mut facts = vec![
             ("rows", self.chooser.to_string()),
             ("format", format.into()),
@@ -196,15 +197,17 @@ impl Operator for Fetch {
         facts.extend(table.pruning.as_ref().map(|filter| ("pruning", filter.to_string())));
         let report = state.choice.peek().and_then(|choice| choice.report);
         facts.extend(report.map(|report| ("found by", report.found_by.into())));
-        let stored = table.files().map_or(0, |config| config.file_schema().fields().len());
+        let is_stored = |column: &&usize| {
+            table
+                .scans()
+                .any(|own| own.file_schema().index_of(schema.field(**column).name()).is_ok())
+        };
         for (reason, columns) in
             state.whole_reads.by_reason().into_iter().filter(|_| table.format.can_skip())
         {
-            if columns.range(..stored).next().is_some() {
-                facts.push((
-                    READ_WHOLE,
-                    format!("{} since {reason}", names(&mut columns.range(..stored))),
-                ));
+            let mut columns = columns.iter().filter(is_stored).peekable();
+            if columns.peek().is_some() {
+                facts.push((READ_WHOLE, format!("{} since {reason}", names(&mut columns))));
             }
         }
         facts
@@ -221,6 +224,11 @@ impl Operator for Fetch {
             }
             _ => Distribution::UnspecifiedDistribution,
         }
+    }
+
+    /// A join then builds its hash table of the smaller side.
+    fn expected_rows(&self) -> Option<usize> {
+        self.table.rows().filter(|_| matches!(self.chooser, Chooser::All)).map(|rows| rows as usize)
     }
 
     async fn run(partition: Partition<Self>) -> Result<Batches> {

@@ -28,8 +28,8 @@ use crate::choose::quota::census::Census;
 use crate::choose::quota::cuts::{Cuts, Narrowing};
 use crate::choose::quota::rule::QuotaRule;
 use crate::choose::quota::{ByStratum, Counts, Pass, merge_into};
+use crate::columns::batches::batch_of;
 use crate::table::Batches;
-use crate::table::rows::batch_of;
 
 /// A stratum's census takes about a kilobyte.
 const STRATA_PER_BATCH: usize = 1024;

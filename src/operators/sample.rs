@@ -8,12 +8,12 @@ use datafusion::common::{DataFusionError, Result};
 use futures::StreamExt;
 
 use super::node::{Facts, Operator, Partition};
+use crate::columns::batches::batch_of;
 use crate::columns::layout::convert;
 use crate::functions::blame;
 use crate::sampler::random::entropy;
 use crate::sampler::row_numbers::{Coin, Tosses};
 use crate::table::Batches;
-use crate::table::rows::batch_of;
 
 /// The operator that gives its input the sample's schema, and hides it from the rules above.
 #[derive(Clone, Debug, Default)]

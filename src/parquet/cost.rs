@@ -117,6 +117,24 @@ impl Cost {
         }
     }
 
+    /// With no footer to go by. `stored` has the bytes that one row takes in each column, which are
+    /// taken to unpack to twice that.
+    pub fn guess(stored: &[f64], is_local: bool) -> Self {
+        let (columns, stored) = (stored.len() as f64, stored.iter().sum::<f64>());
+        let (plain, is_remote) = (2.0 * stored, f64::from(!is_local));
+        let fetching = is_remote * stored * PER_FETCHED_BYTE;
+        Self {
+            bytes: plain,
+            all: fetching + plain + columns * PER_DECODED_VALUE,
+            page_prefix: plain,
+            page: fetching,
+            pages: (plain / columns.max(1.0) / PAGE_BYTES).max(1.0 / PAGE_ROWS),
+            per_pick: columns * PER_PICKED_VALUE,
+            per_row_group: columns * PER_CHUNK + columns.min(1.0) * is_remote * PER_REQUEST,
+            ..Self::default()
+        }
+    }
+
     fn add(&mut self, chunk: &ColumnChunkMetaData, pages: f64, is_local: bool) {
         let (stored, plain) =
             (chunk.compressed_size().max(1) as f64, chunk.uncompressed_size().max(0) as f64);

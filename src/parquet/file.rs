@@ -17,8 +17,10 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use tokio::sync::OnceCell;
 
-use super::files::{Files, spawned, with_files};
+use super::files::{Files, reads_by_name, spawned};
 use super::footers::{parquet_source, with_page_index};
+use super::mapping::ColumnMapping;
+use super::nested::NestedByName;
 use super::prune::{Pruner, Selected};
 use super::ranges::StatedRanges;
 use super::view::{Backing, View, footer_like, some_row_groups, with_keys_for};
@@ -47,7 +49,9 @@ pub struct OpenFile {
     pub(super) files: Arc<Files>,
     pub(super) file: PartitionedFile,
     pub footer: Arc<ParquetMetaData>,
-    /// As it is in the file, with no keys widened.
+    /// Whether that has the table's names in place of the file's.
+    is_mapped: bool,
+    /// As it is in the file, with no keys widened and no names changed.
     stored: Arc<ParquetMetaData>,
     /// That with its whole page index, which is read only for DataFusion's reader or for a filter.
     indexed: Arc<OnceCell<Arc<ParquetMetaData>>>,
@@ -61,6 +65,7 @@ impl OpenFile {
         files: Arc<Files>,
         file: PartitionedFile,
         mut footer: Arc<ParquetMetaData>,
+        mapping: Option<&ColumnMapping>,
         filter: Option<&Arc<dyn PhysicalExpr>>,
         bounded: &[usize],
     ) -> Result<Self> {
@@ -68,15 +73,19 @@ impl OpenFile {
             footer = with_page_index(&files, &file, footer).await?;
         }
         let indexed = Arc::new(OnceCell::new_with(filter.map(|_| Arc::clone(&footer))));
-        let (stored, footer) =
-            (Arc::clone(&footer), with_keys_for(files.blank.file_schema(), footer));
+        let stored = Arc::clone(&footer);
+        let footer = match mapping {
+            Some(mapping) => mapping.renamed(&footer)?,
+            None => with_keys_for(files.blank.file_schema(), footer),
+        };
         // A filter that does not fit the file prunes nothing, and fails where it is applied.
         let pruner = filter.and_then(|filter| {
             Pruner::new(filter, &files.blank, &file, &footer).ok().map(Arc::new)
         });
-        let stated = |column: &usize| StatedRanges::of(&footer, files.blank.file_schema(), *column);
-        let stated = bounded.iter().filter_map(stated).collect();
-        Ok(Self { files, file, footer, stored, indexed, pruner, stated })
+        let stated = |column: &usize| StatedRanges::of(&footer, files.stored_field(*column)?);
+        let bounded = bounded.iter().filter(|_| reads_by_name(&files.blank, &file));
+        let (stated, is_mapped) = (bounded.filter_map(stated).collect(), mapping.is_some());
+        Ok(Self { files, file, footer, is_mapped, stored, indexed, pruner, stated })
     }
 
     /// The same file, as if it had no page index.
@@ -119,15 +128,17 @@ impl OpenFile {
         file: PartitionedFile,
         batch_rows: Option<usize>,
     ) -> Result<Batches> {
-        let source = parquet_source(&self.files.blank)
+        let mut scan = self.files.scan_of(file, columns)?;
+        let source = parquet_source(&scan)
             .ok_or_else(|| internal_datafusion_err!("the table is not Parquet"))?;
-        let scan = with_files(&self.files.blank, vec![file])
-            .with_source(Arc::new(source.clone().with_parquet_file_reader_factory(Arc::new(view))))
-            .with_batch_size(batch_rows)
-            .with_projection_indices(Some(columns.into()))?;
+        scan.file_source =
+            Arc::new(source.clone().with_parquet_file_reader_factory(Arc::new(view)));
+        scan.batch_size = batch_rows;
+        if self.is_mapped {
+            scan.expr_adapter_factory = Some(Arc::new(NestedByName));
+        }
         let batches =
-            AssertUnwindSafe(scan.build().open(0, Arc::clone(&self.files.shared.context))?)
-                .catch_unwind();
+            AssertUnwindSafe(scan.open(0, Arc::clone(&self.files.shared.context))?).catch_unwind();
         Ok(batches
             .map(|batch| {
                 batch.unwrap_or_else(|_| exec_err!("it is damaged: a page cannot be decoded"))
@@ -185,9 +196,7 @@ impl OpenFile {
     ) -> Result<RecordBatch> {
         let batches: Vec<_> = batches.try_collect().await?;
         let batch = match &batches[..] {
-            [] => RecordBatch::new_empty(Arc::new(
-                self.files.blank.file_source.table_schema().table_schema().project(columns)?,
-            )),
+            [] => RecordBatch::new_empty(Arc::new(self.files.schema.project(columns)?)),
             [only] => only.clone(),
             [first, ..] => concat_batches(&first.schema(), &batches)?,
         };

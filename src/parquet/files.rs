@@ -3,13 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{Field, SchemaRef};
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileScanConfigBuilder};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::object_store::{ObjectStore, ObjectStoreExt};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::projection::{ProjectionExpr, ProjectionExprs};
 use datafusion::physical_plan::metrics::Count;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -45,8 +48,25 @@ pub fn with_files(config: &FileScanConfig, files: Vec<PartitionedFile>) -> FileS
         .with_output_partitioning(None)
 }
 
-/// How a table's files are reached.
-#[derive(Clone, Copy, Debug, PartialEq, prost::Enumeration)]
+/// Whether the scan gives its columns as they are, though perhaps fewer or in another order.
+pub fn keeps_columns(config: &FileScanConfig) -> bool {
+    let all = config.file_source.table_schema().table_schema();
+    let is_kept = |own: &ProjectionExpr| {
+        let column = own.expr.downcast_ref::<Column>();
+        let field = column.and_then(|column| all.fields().get(column.index()));
+        field.is_some_and(|field| *field.name() == own.alias)
+    };
+    config.file_source.projection().is_none_or(|projection| projection.iter().all(is_kept))
+}
+
+/// Whether each column that the scan gives is the one of that name in the file. If not, what a
+/// footer says under a name may be about other values.
+pub fn reads_by_name(config: &FileScanConfig, file: &PartitionedFile) -> bool {
+    config.expr_adapter_factory.is_none() && file.arrow_schema.is_none() && keeps_columns(config)
+}
+
+/// How a table's files are reached, from the most direct way to the least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
 pub enum Access {
     /// They are on this machine, and may be opened.
     Local = 0,
@@ -109,19 +129,41 @@ pub struct ReadContext {
 pub struct Files {
     /// A scan of every column of no file, which is cheap to copy.
     pub blank: FileScanConfig,
+    /// The columns that it gives.
+    pub schema: SchemaRef,
     pub access: Access,
     pub shared: ReadContext,
     pub(super) memory: MemoryReservation,
 }
 
 impl Files {
-    pub fn new(blank: FileScanConfig, access: Access, shared: ReadContext) -> Self {
+    pub fn new(
+        blank: FileScanConfig,
+        schema: SchemaRef,
+        access: Access,
+        shared: ReadContext,
+    ) -> Self {
         let memory =
             MemoryConsumer::new("reading sampled rows").register(shared.context.memory_pool());
-        Self { blank, access, shared, memory }
+        Self { blank, schema, access, shared, memory }
     }
 
-    pub(super) fn store(&self) -> Result<Arc<dyn ObjectStore>> {
+    /// One of the table's columns, unless it is a partition column, which no file holds.
+    pub(super) fn stored_field(&self, column: usize) -> Option<&Field> {
+        self.blank.file_schema().field_with_name(self.schema.field(column).name()).ok()
+    }
+
+    /// A scan of these of the table's columns, in one file.
+    pub fn scan_of(&self, file: PartitionedFile, columns: &[usize]) -> Result<FileScanConfig> {
+        let mut scan = with_files(&self.blank, vec![file]).build();
+        let projection = ProjectionExprs::from_indices(columns, &self.schema);
+        let source = scan.file_source.try_pushdown_projection(&projection)?;
+        scan.file_source = source
+            .ok_or_else(|| internal_datafusion_err!("the format cannot leave columns out"))?;
+        Ok(scan)
+    }
+
+    pub fn store(&self) -> Result<Arc<dyn ObjectStore>> {
         self.shared.context.runtime_env().object_store(&self.blank.object_store_url)
     }
 
@@ -163,6 +205,10 @@ impl Files {
     /// Fails if the file is no longer the one that was listed.
     pub async fn check_unchanged(&self, file: &PartitionedFile) -> Result<()> {
         let (listed, runtime) = (&file.object_meta, self.shared.context.runtime_env());
+        // A provider's own reader may not use the store, so only a tag shows that the file is there.
+        if self.access == Access::Reader && listed.e_tag.is_none() {
+            return Ok(());
+        }
         let now = self.store()?.head(&listed.location).await;
         check_version(listed, &now.inspect_err(|_| forget_listings(&runtime))?, &runtime)
     }

@@ -23,7 +23,7 @@ use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use super::disk::read_at;
 use super::files::on_thread;
 use super::skim::{Frames, Skimmed};
-use super::store::{get_listed, is_same_version};
+use super::store::{get_listed, has_time, is_same_version};
 
 /// With no more files than this, most are opened anyway.
 const MOST_PARSED: usize = 64;
@@ -34,6 +34,8 @@ const TRAILER: usize = 8;
 /// The first read of a file. A second one costs little on a disk, and a round trip to a store.
 const LOCAL_READ: u64 = 8 << 10;
 const REMOTE_READ: u64 = 64 << 10;
+/// With few files it may be longer, up to this share of a file and this many bytes.
+const FOOTERS_PER_FILE: u64 = 64;
 const REMOTE_READ_OF_FEW: u64 = 512 << 10;
 
 /// One file's footer, with or without its page index.
@@ -81,7 +83,7 @@ impl Footer {
     fn cached(runtime: &RuntimeEnv, file: &ObjectMeta) -> Option<Self> {
         let cache = runtime.cache_manager.get_file_metadata_cache();
         let entry = cache.get(&file.location)?;
-        let has_version = file.e_tag.is_some() || file.last_modified.timestamp() != 0;
+        let has_version = file.e_tag.is_some() || has_time(file);
         let is_alike =
             entry.meta.e_tag.is_some() == file.e_tag.is_some() && entry.is_valid_for(file);
         if !(has_version && is_alike && is_same_version(&entry.meta, file)) {
@@ -211,8 +213,9 @@ pub async fn read_footers(
             unread.chunks(unread.len().div_ceil(at_once).min(FILES_PER_JOB)).map(job).collect();
         read = stream::iter(jobs).buffered(at_once).try_concat().await?;
     } else {
-        let guess = if skims { REMOTE_READ } else { REMOTE_READ_OF_FEW };
+        let most = if skims { REMOTE_READ } else { REMOTE_READ_OF_FEW };
         let fetch = |index: &usize| {
+            let guess = (files[*index].size / FOOTERS_PER_FILE).clamp(REMOTE_READ, most);
             fetch_end(&*store, files[*index], guess, runtime).map_err(naming(files[*index]))
         };
         let fetches: Vec<_> = unread.iter().map(fetch).collect();

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
 use datafusion::datasource::listing::PartitionedFile;
-use datafusion::datasource::physical_plan::parquet::CachedParquetFileReaderFactory;
+use datafusion::datasource::physical_plan::parquet::DefaultParquetFileReaderFactory;
 use datafusion::datasource::physical_plan::{
     FileScanConfig, ParquetFileReaderFactory, ParquetSource,
 };
@@ -19,11 +20,12 @@ use datafusion::parquet::file::metadata::{
 };
 use datafusion::parquet::file::statistics::Statistics;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::HashMap;
 
 use super::chunk::{is_all_dictionary, is_supported};
 use super::files::{Access, Files};
-use super::footer_reads::Footer;
+use super::footer_reads::{Footer, read_footers};
 use super::trust::Trust;
 use super::view::{Backing, View};
 
@@ -42,15 +44,13 @@ pub fn reader_factory(
     if let Some(factory) = source.and_then(ParquetSource::parquet_file_reader_factory) {
         return Ok(Arc::clone(factory));
     }
-    let store = runtime.object_store(&config.object_store_url)?;
-    Ok(Arc::new(CachedParquetFileReaderFactory::new(
-        store,
-        runtime.cache_manager.get_file_metadata_cache(),
+    Ok(Arc::new(DefaultParquetFileReaderFactory::new(
+        runtime.object_store(&config.object_store_url)?,
     )))
 }
 
 /// Reads a footer with the table's own reader.
-pub async fn read_footer(
+async fn read_footer(
     config: &FileScanConfig,
     runtime: &RuntimeEnv,
     file: &PartitionedFile,
@@ -64,6 +64,33 @@ pub async fn read_footer(
     Ok(reader
         .get_metadata(Some(&ArrowReaderOptions::new().with_page_index_policy(page_index)))
         .await?)
+}
+
+/// The footers of some of a scan's files. We read them ourselves where we can, and leave the rest
+/// to the scan's reader, which also words the errors.
+pub async fn footers_of(
+    config: &FileScanConfig,
+    access: Access,
+    files: &[&PartitionedFile],
+    runtime: &RuntimeEnv,
+    options: &ConfigOptions,
+) -> Result<Vec<Footer>> {
+    let read = async {
+        let listed: Vec<_> = files.iter().map(|file| &file.object_meta).collect();
+        let known = match access {
+            Access::Reader => vec![None; files.len()],
+            _ => read_footers(runtime, options, &config.object_store_url, &listed).await?,
+        };
+        let unknown = files.iter().zip(&known).filter(|(_, footer)| footer.is_none());
+        let reads: Vec<_> = unknown
+            .map(|(file, _)| read_footer(config, runtime, file, PageIndexPolicy::Skip))
+            .collect();
+        let at_once = options.execution.meta_fetch_concurrency.into();
+        let others: Vec<_> = stream::iter(reads).buffered(at_once).try_collect().await?;
+        let mut others = others.into_iter().map(Footer::Parsed);
+        Ok(known.into_iter().filter_map(|own| own.or_else(|| others.next())).collect())
+    };
+    read.await.inspect_err(|_| forget_listings(runtime))
 }
 
 /// The file's `footer` with its whole page index, if it has one.

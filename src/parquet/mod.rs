@@ -16,7 +16,8 @@
 //! The bytes come from a [`disk`], or from a [`store`], where [`remote`] fetches the [`requests`]
 //! that each picker lacks. Many rows go to DataFusion's reader, through a view of the real
 //! [`file`]. [`footer_reads`] reads the footers, [`prune`] rules out row groups and pages,
-//! [`footers`] says what statistics prove, and [`cost`] what a read will take.
+//! [`footers`] says what statistics prove, and [`cost`] what a read will take. Where a table format
+//! has renamed columns, [`mapping`] gives a footer the table's names.
 //!
 //! Statistics pass through [`trust`] before any use, in DataFusion's scans too ([`checked_scan`]).
 //! Where rows were skipped by them, [`ranges`] checks the rows that are read against them.
@@ -40,9 +41,11 @@ pub(crate) mod footer_reads;
 pub(crate) mod footers;
 mod header;
 mod lz4;
+pub(crate) mod mapping;
+mod nested;
 mod pick;
 pub(crate) mod prune;
-mod ranges;
+pub(crate) mod ranges;
 mod remote;
 mod repetition;
 mod requests;

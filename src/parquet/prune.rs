@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::config::ParquetOptions;
-use datafusion::common::{Result, ScalarValue};
+use datafusion::common::{Result, ScalarValue, not_impl_err};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::physical_plan::parquet::{
@@ -28,6 +28,7 @@ use datafusion::physical_expr_adapter::{
 use datafusion::physical_optimizer::pruning::{PruningPredicate, PruningPredicateBuilder};
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 
+use super::files::keeps_columns;
 use super::footers::parquet_source;
 use super::trust::{Trust, for_pruning};
 
@@ -40,6 +41,11 @@ fn in_partition(
     config: &FileScanConfig,
     file: &PartitionedFile,
 ) -> Result<Arc<dyn PhysicalExpr>> {
+    if !keeps_columns(config) {
+        return not_impl_err!(
+            "the scan computes its columns, so a filter on them says nothing of a file"
+        );
+    }
     let names = config.table_partition_cols().iter().map(|field| field.name().as_str());
     replace_columns_with_literals(
         Arc::clone(filter),

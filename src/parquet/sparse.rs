@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::DataType::{Dictionary, FixedSizeBinary};
 use datafusion::arrow::datatypes::{Field, Schema};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
@@ -22,7 +22,7 @@ use super::excerpt::excerpt;
 use super::fault::{self, Fault, NO_MEMORY};
 use super::file::{Listed, OpenFile};
 use super::file_bytes::FileBytes;
-use super::files::{Access, COLD_JOBS, spawned};
+use super::files::{Access, COLD_JOBS, reads_by_name, spawned};
 use super::footers::{leaves_by_column, may_be_all_dictionary};
 use super::header::FIRST_READ;
 use super::pick::{Picked, Picker};
@@ -30,6 +30,7 @@ use super::remote::{run_pickers, with_fetched};
 use super::requests::{LONG_REQUEST, Price, Requests, merged};
 use super::store::check_version;
 use super::view::{Backing, View};
+use crate::columns::batches::batch_of;
 
 /// Chunks with fewer stored bytes than this are not worth waking another thread for.
 const BYTES_PER_JOB: u64 = 1 << 20;
@@ -202,12 +203,10 @@ impl OpenFile {
     /// lacks. `None` if the table adapts schemas in its own way, and may find a column under
     /// another name.
     fn leaves_of(&self, columns: &[usize]) -> Option<Vec<Vec<usize>>> {
-        let (blank, by_name) = (&self.files.blank, leaves_by_column(&self.footer));
-        let leaves = |column: &usize| {
-            by_name.get(&blank.file_schema().fields().get(*column)?.name()[..]).cloned()
-        };
-        let is_by_name = blank.expr_adapter_factory.is_none() && self.file.arrow_schema.is_none();
-        is_by_name
+        let by_name = leaves_by_column(&self.footer);
+        let leaves =
+            |column: &usize| by_name.get(&self.files.stored_field(*column)?.name()[..]).cloned();
+        reads_by_name(&self.files.blank, &self.file)
             .then(|| columns.iter().map(|column| leaves(column).unwrap_or_default()).collect())
     }
 
@@ -258,9 +257,7 @@ impl OpenFile {
         let next =
             |column| if own.binary_search(column).is_ok() { ours.next() } else { theirs.next() };
         let arrays = columns.iter().filter_map(next).cloned().collect();
-        let schema = self.files.blank.file_source.table_schema().table_schema().project(columns)?;
-        let count = RecordBatchOptions::new().with_row_count(Some(count));
-        Ok(RecordBatch::try_new_with_options(Arc::new(schema), arrays, &count)?)
+        batch_of(Arc::new(self.files.schema.project(columns)?), arrays, count)
     }
 
     /// Runs a `job` that reads only these `ranges`. `None` if another reader must do it.
@@ -304,7 +301,7 @@ impl OpenFile {
         groups: &[usize],
     ) -> Result<Vec<(usize, ArrayRef)>> {
         let Some((leaf, chunks)) = self.flat_chunks(column, groups) else { return Ok(vec![]) };
-        let name = self.files.blank.file_schema().field(column).name();
+        let name = self.files.schema.field(column).name();
         let candidate = |(group, chunk): (usize, Chunk)| {
             let own = self.footer.row_group(group);
             let is_proven = is_all_dictionary(own.column(leaf)).is_some();

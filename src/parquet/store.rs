@@ -106,12 +106,17 @@ impl Link {
     }
 }
 
+/// Whether a file's time is known. `PartitionedFile::new` and some servers give 1970 for none.
+pub fn has_time(file: &ObjectMeta) -> bool {
+    file.last_modified.timestamp() != 0
+}
+
 pub fn is_same_version(one: &ObjectMeta, other: &ObjectMeta) -> bool {
     // Some stores quote the tag in a header, and not in a listing.
     let tags = one.e_tag.as_ref().zip(other.e_tag.as_ref());
     tags.is_none_or(|(one, other)| one.trim_matches('"') == other.trim_matches('"'))
         && one.size == other.size
-        && one.last_modified.timestamp() == other.last_modified.timestamp()
+        && (!has_time(one) || one.last_modified.timestamp() == other.last_modified.timestamp())
 }
 
 /// Row numbers mean nothing in another version of a file, even where reading it succeeds.

@@ -20,6 +20,7 @@ use super::format::FileKind;
 use super::listing::{ListedFile, Listing, local_url};
 use super::parquet_columns::ParquetColumns;
 use super::scratch::{Folder, ScratchDir, cannot_write};
+use super::stores::Stores;
 use super::table::{Contents, table_of};
 use super::text::options::ReadOptions;
 use super::text::source::Source;
@@ -86,6 +87,7 @@ impl TextTable {
 pub struct PathOpener {
     pub on_cluster: bool,
     pub stdin_has_commands: bool,
+    pub stores: Stores,
     pub scratch: Arc<ScratchDir>,
     /// The surveys so far, keyed by the `read_csv` call of their paths and options.
     pub texts: Mutex<HashMap<String, Arc<TextTable>>>,
@@ -129,20 +131,34 @@ impl PathOpener {
         Ok(file)
     }
 
+    /// The files that `path` matches, whatever table they may be of.
     pub async fn list(
         &self,
         state: &SessionState,
         path: &str,
         watch: &Arc<Watch>,
     ) -> Result<Listing> {
-        if is_pipe(path) {
+        self.list_as(state, path, false, watch).await
+    }
+
+    /// `opens_tables` is as for [`Listing::of`].
+    async fn list_as(
+        &self,
+        state: &SessionState,
+        path: &str,
+        opens_tables: bool,
+        watch: &Arc<Watch>,
+    ) -> Result<Listing> {
+        let local = ObjectStoreUrl::local_filesystem();
+        if self.stores.is_local(path) && is_pipe(path) {
             let meta = described(&self.spooled(path, watch).await?).await?;
             let files = vec![ListedFile { name: path.into(), meta, folders: vec![] }];
-            return Ok(Listing { store: ObjectStoreUrl::local_filesystem(), files, plain: None });
+            return Ok(Listing::of_files(local, files));
         }
-        #[cfg(feature = "cli")]
-        super::stores::register(state, path).await?;
-        let listed = Listing::of(state, &with_home(path), watch).await;
+        if opens_tables && self.has_delta_log(state, path).await? {
+            return Ok(Listing { is_delta_table: true, ..Listing::of_files(local, vec![]) });
+        }
+        let listed = Listing::of(state, &self.stores, &with_home(path), opens_tables, watch).await;
         let mut listing = listed.map_err(|cause| match cause {
             DataFusionError::ObjectStore(_) => cause.context(format!("cannot list '{path}'")),
             other => other,
@@ -160,6 +176,9 @@ impl PathOpener {
         name: &str,
         watch: &Arc<Watch>,
     ) -> Result<Option<Arc<dyn TableProvider>>> {
+        if self.has_delta_log(state, name).await? {
+            return self.delta(state, name, None).await.map(Some);
+        }
         let listing = self.list(state, name, &Arc::default()).await.ok();
         let format =
             listing.and_then(|all| FileKind::of_extension(all.files.first()?.extension(), state));
@@ -189,7 +208,15 @@ impl PathOpener {
     ) -> Result<Option<Arc<dyn TableProvider>>> {
         let mut all: Option<Listing> = None;
         for path in paths {
-            let listing = self.list(state, path, watch).await?;
+            let listing = self.list_as(state, path, options.is_none(), watch).await?;
+            if listing.is_delta_table {
+                return match paths.len() {
+                    1 => self.delta(state, path, None).await.map(Some),
+                    _ => plan_err!(
+                        "'{path}' is a Delta table, and so must be the only path. To join tables, use UNION ALL"
+                    ),
+                };
+            }
             if listing.files.is_empty() {
                 return if paths.len() == 1 { Ok(None) } else { Err(no_file(path)) };
             }

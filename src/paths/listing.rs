@@ -16,11 +16,13 @@ use glob::{MatchOptions, Pattern};
 use url::Url;
 
 use super::format::{FileKind, extension_of};
+use super::stores::Stores;
 use super::watch::Watch;
 
 const WILDCARDS: [char; 3] = ['*', '?', '['];
+pub const DELTA_LOG: &str = "_delta_log";
 /// Writers keep their own records and unfinished work in these.
-const PRIVATE_FOLDERS: [&str; 3] = ["_delta_log", "_spark_metadata", "_temporary"];
+const PRIVATE_FOLDERS: [&str; 3] = [DELTA_LOG, "_spark_metadata", "_temporary"];
 
 /// One file that a path matched.
 #[derive(Clone, Debug, PartialEq)]
@@ -77,6 +79,8 @@ pub struct Listing {
     pub files: Vec<ListedFile>,
     /// A URL and an extension with which DataFusion lists just these files.
     pub plain: Option<(ListingTableUrl, String)>,
+    /// Whether the path is a Delta table's folder. Its log lists its files, so there are none here.
+    pub is_delta_table: bool,
 }
 
 pub fn url_of(path: &str) -> Option<Url> {
@@ -98,11 +102,11 @@ pub fn local_url(path: &Path) -> Result<ListingTableUrl> {
 }
 
 /// The start of a path that has no wildcard, or that exists as it is spelled, and the rest.
-fn split(path: &str) -> (&str, &str) {
+pub fn split(path: &str, is_local: bool) -> (&str, &str) {
     let first_wildcard = match url_of(path) {
         Some(url) if url.scheme().starts_with("http") => None,
-        Some(_) => path.find('*'),
-        None => path.match_indices(WILDCARDS).map(|(at, _)| at).find(|at| {
+        _ if !is_local => path.find('*'),
+        _ => path.match_indices(WILDCARDS).map(|(at, _)| at).find(|at| {
             let end = path[*at..].find(is_separator).map_or(path.len(), |length| at + length);
             !Path::new(&path[..end]).exists()
         }),
@@ -131,28 +135,32 @@ async fn all_under(state: &SessionState, url: &ListingTableUrl) -> Result<Vec<Ob
     url.list_all_files(&state, store.as_ref(), "").await?.try_collect().await
 }
 
-/// The name of the table format whose folder holds these files, or is above them.
-fn table_format(start: &str, all: &[ListedFile]) -> Option<&'static str> {
+/// A table format's name, and the way to read its tables rightly.
+type TableFormat = (&'static str, &'static str);
+const DELTA: TableFormat = ("Delta Lake", "give just its folder as the path");
+const ICEBERG: TableFormat =
+    ("Iceberg", "load it with pyiceberg, and pass it to datafusion_sampling.sample");
+
+/// The table format whose folder holds these files, or is above them.
+fn table_format(start: &str, is_local: bool, all: &[ListedFile]) -> Option<TableFormat> {
     let is_iceberg = |name: &str| name.ends_with(".metadata.json");
     let within = all.iter().find_map(|file| match file.folders.last()?.as_str() {
-        "_delta_log" => Some("Delta Lake"),
-        "metadata" if is_iceberg(file.file_name()) => Some("Iceberg"),
+        DELTA_LOG => Some(DELTA),
+        "metadata" if is_iceberg(file.file_name()) => Some(ICEBERG),
         _ => None,
     });
     let above = || {
-        let start = std::path::absolute(Path::new(start).join("."))
-            .ok()
-            .filter(|_| url_of(start).is_none())?;
+        let start = std::path::absolute(Path::new(start).join(".")).ok().filter(|_| is_local)?;
         let is_part = |folder: &&Path| {
             let name = folder.file_name().unwrap_or_default().to_string_lossy();
             name.contains('=') || name == "data"
         };
         let root = start.ancestors().find(|folder| !is_part(folder))?;
-        if root.join("_delta_log").is_dir() {
-            return Some("Delta Lake");
+        if root.join(DELTA_LOG).is_dir() {
+            return Some(DELTA);
         }
         let mut entries = std::fs::read_dir(root.join("metadata")).ok()?.flatten();
-        entries.any(|entry| is_iceberg(&entry.file_name().to_string_lossy())).then_some("Iceberg")
+        entries.any(|entry| is_iceberg(&entry.file_name().to_string_lossy())).then_some(ICEBERG)
     };
     within.or_else(above)
 }
@@ -171,26 +179,31 @@ fn main_extension(files: &[&ListedFile], state: &SessionState) -> Option<String>
 }
 
 impl Listing {
-    /// Lists `path`. The listing has no files if the path matches none.
-    pub async fn of(state: &SessionState, path: &str, watch: &Watch) -> Result<Self> {
-        let (start, pattern) = split(path);
-        let url = match url_of(start) {
-            Some(url) => ListingTableUrl::try_new(url, None)?,
-            None if start.is_empty() || Path::new(start).exists() => local_url(Path::new(start))?,
-            None => {
-                return Ok(Self {
-                    store: ObjectStoreUrl::local_filesystem(),
-                    files: vec![],
-                    plain: None,
-                });
-            }
-        };
+    pub fn of_files(store: ObjectStoreUrl, files: Vec<ListedFile>) -> Self {
+        Self { store, files, plain: None, is_delta_table: false }
+    }
+
+    /// Lists `path`. The listing has no files if the path matches none. Unless the caller
+    /// `opens_tables`, a Delta table's folder is listed as any other, with a warning.
+    pub async fn of(
+        state: &SessionState,
+        stores: &Stores,
+        path: &str,
+        opens_tables: bool,
+        watch: &Watch,
+    ) -> Result<Self> {
+        let is_local = stores.is_local(path);
+        let (start, pattern) = split(path, is_local);
+        if is_local && !start.is_empty() && !Path::new(start).exists() {
+            return Ok(Self::of_files(ObjectStoreUrl::local_filesystem(), vec![]));
+        }
+        let url = stores.locate(state.runtime_env(), start).await?;
         let (store, all) = (url.object_store(), all_under(state, &url).await?);
         if let [meta] = &all[..]
             && meta.location == *url.prefix()
         {
             let files = vec![ListedFile { name: path.into(), meta: meta.clone(), folders: vec![] }];
-            return Ok(Self { store, files, plain: Some((url, String::new())) });
+            return Ok(Self { plain: Some((url, String::new())), ..Self::of_files(store, files) });
         }
         let start = if start.is_empty() || start.ends_with(is_separator) {
             start.into()
@@ -206,9 +219,13 @@ impl Listing {
         };
         let mut all: Vec<_> = all.into_iter().filter_map(found).collect();
         all.sort_by(|a, b| a.meta.location.cmp(&b.meta.location));
-        if let Some(format) = table_format(&start, &all) {
+        if pattern.is_empty() && all.iter().any(|file| file.folders == [DELTA_LOG]) && opens_tables
+        {
+            return Ok(Self { is_delta_table: true, ..Self::of_files(store, vec![]) });
+        }
+        if let Some((format, remedy)) = table_format(&start, is_local, &all) {
             watch.warn(format!(
-                "'{path}' is in a table of {format}, whose files can include deleted rows. They are read as plain files"
+                "'{path}' is in a table of {format}, whose files can include deleted rows. They are read as plain files. To read the table, {remedy}"
             ));
         }
         let pattern = pattern.trim_end_matches('/');
@@ -288,7 +305,7 @@ impl Listing {
         let by_datafusion =
             listed.iter().filter(|file| file.meta.location.as_ref().ends_with(spelling));
         let plain = by_datafusion.eq(&files).then(|| (url, spelling.into()));
-        Ok(Self { store, files: files.into_iter().cloned().collect(), plain })
+        Ok(Self { plain, ..Self::of_files(store, files.into_iter().cloned().collect()) })
     }
 
     /// The files of both, each once.

@@ -35,6 +35,38 @@ fn unlabelled(mut text: &str) -> &str {
     text
 }
 
+/// A store's error, less the XML of its answer but for the code and the reason. The rest can echo
+/// the request's credentials.
+fn shortened(message: String) -> String {
+    let Some(start) = message.find("<?xml").or_else(|| message.find("<Error")) else {
+        return message;
+    };
+    let text_of = |tag: &str| message[start..].split_once(&format!("<{tag}>"))?.1.split('<').next();
+    let parts: Vec<_> = ["Code", "Message"].into_iter().filter_map(text_of).collect();
+    if parts.is_empty() { message } else { format!("{}{}", &message[..start], parts.join(": ")) }
+}
+
+/// The text, less the password and the query of each URL in it. A query may be a signature.
+fn without_url_secrets(text: &str) -> String {
+    let mut pieces = text.split("://");
+    let mut clean = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let (url, rest) =
+            piece.split_at(piece.find([' ', '\'', '"', ')', '\n']).unwrap_or(piece.len()));
+        let url = url
+            .split_once('?')
+            .filter(|(_, query)| query.contains('='))
+            .map_or(url, |(start, _)| start);
+        let user = url
+            .split('/')
+            .next()
+            .and_then(|host| host.rsplit_once('@'))
+            .filter(|(user, _)| user.contains(':'));
+        clean += &format!("://{}{rest}", &url[user.map_or(0, |(user, _)| user.len() + 1)..]);
+    }
+    clean
+}
+
 pub fn plain(error: &DataFusionError) -> String {
     let whole = match error.find_root() {
         DataFusionError::SQL(cause, _) => match &**cause {
@@ -54,7 +86,7 @@ pub fn plain(error: &DataFusionError) -> String {
         parts.retain(|part| !part.contains("cannot open '"));
     }
     parts.extend(cause);
-    let message = parts.join(": ");
+    let message = without_url_secrets(&shortened(parts.join(": ")));
     match message.contains(PREFIX) && message.contains("not found") {
         true => {
             message

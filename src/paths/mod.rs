@@ -5,11 +5,15 @@
 //! says that they are text, and `text` surveys them, with any clean copies in `scratch`. `table`
 //! adds the columns of `key=value` folders. The statement then fails for the column `price`, so
 //! `names` plans it again with `"Price"`. `message` words any error that is left. `read_csv` is a
-//! path with options.
+//! path with options. A URL gets its object store from `stores`, and a folder with a log goes to
+//! `delta`.
 
 mod caches;
+#[cfg(feature = "cli")]
+mod cloud;
 mod copy_format;
 mod declared;
+mod delta;
 mod execute;
 mod files;
 mod format;
@@ -25,8 +29,7 @@ mod passes;
 mod read_csv;
 mod scratch;
 mod staging;
-#[cfg(feature = "cli")]
-pub(crate) mod stores;
+mod stores;
 mod table;
 mod text;
 mod watch;
@@ -36,7 +39,7 @@ use std::sync::Arc;
 use datafusion::catalog::{DynamicFileCatalog, TableProvider};
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::{CreateExternalTable, DdlStatement, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionContext;
 use datafusion::sql::parser::Statement;
@@ -45,6 +48,7 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 
 pub use self::caches::runtime_for_many_files;
 use self::copy_format::CopyFormat;
+use self::delta::DeltaAtPath;
 use self::files::{PathOpener, no_file};
 use self::lookup::PathLookup;
 pub use self::message::plain;
@@ -55,8 +59,10 @@ pub(crate) use self::read_csv::READ_CSV;
 use self::read_csv::ReadCsvPlanner;
 #[cfg(feature = "cli")]
 pub(crate) use self::scratch::remove_folder;
+pub use self::stores::{FileSystems, Stores};
 pub use self::watch::Watch;
 pub use crate::columns::layout::map_child_fields;
+use crate::lake::sql::DELTA_TABLE;
 pub use crate::parquet::checked_scan::with_checked_scans;
 use crate::syntax::parse::parse;
 use crate::syntax::tokens::Tokens;
@@ -88,7 +94,31 @@ pub struct Planned {
     pub shows_settings: bool,
 }
 
+/// The URLs that a statement writes to or declares, and whether it has options for their store.
+pub(crate) fn urls_in(plan: &mut LogicalPlan) -> (Vec<&mut String>, bool) {
+    let (locations, options) = match plan {
+        LogicalPlan::Analyze(analyze) => return urls_in(Arc::make_mut(&mut analyze.input)),
+        LogicalPlan::Copy(copy) => (std::slice::from_mut(&mut copy.output_url), &copy.options),
+        LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) => {
+            let table: &mut CreateExternalTable = table;
+            (&mut table.locations[..], &table.options)
+        }
+        _ => return (vec![], false),
+    };
+    let has_options = options.keys().any(|key| key.starts_with("aws.") || key.starts_with("gcp."));
+    (locations.iter_mut().filter(|location| location.contains("://")).collect(), has_options)
+}
+
 impl Paths {
+    /// Paths that reach their stores in this way.
+    pub fn with_stores(stores: Stores) -> Self {
+        Self(Arc::new(PathOpener { stores, ..PathOpener::default() }))
+    }
+
+    pub fn stores(&self) -> &Stores {
+        &self.0.stores
+    }
+
     /// Plans one statement, in which quoted paths are tables.
     pub async fn plan(
         &self,
@@ -103,6 +133,15 @@ impl Paths {
         let mut planned =
             self.plan_as_spelled(ctx, spelled_out.as_deref().unwrap_or(sql), watch).await?;
         copy_format::complete(&mut planned.plan, format.as_ref())?;
+        if let (locations, false) = urls_in(&mut planned.plan) {
+            for location in locations {
+                let Some(url) = listing::url_of(location) else { continue };
+                let own = self.0.stores.set_up(planned.state.runtime_env(), url.clone()).await?;
+                if own != url {
+                    *location = own.into();
+                }
+            }
+        }
         fresh_splits::warn_of_lone_parts(&planned.plan, &tokens, watch);
         Ok(planned)
     }
@@ -139,6 +178,7 @@ impl Paths {
             DynamicFileCatalog::new(Arc::clone(state.catalog_list()), Arc::clone(&lookup) as _);
         state.register_catalog_list(Arc::new(catalogs));
         state.register_relation_planner(Arc::new(ReadCsvPlanner(Arc::clone(&lookup))))?;
+        state.register_udtf(DELTA_TABLE.name, Arc::new(DeltaAtPath(Arc::clone(&self.0))));
         let parse_one = |sql: &str| {
             let statement = parse(&state.config_options().sql_parser, sql)?.pop();
             statement.ok_or_else(|| plan_datafusion_err!("there is no SQL statement"))
@@ -172,12 +212,27 @@ impl Paths {
     pub fn explain(&self, ctx: &SessionContext, sql: &str, error: &DataFusionError) -> String {
         let texts: Vec<_> = self.0.texts.lock().values().cloned().collect();
         let notes = texts.iter().flat_map(|text| &text.surveyed.notes);
-        message::with_notes(plain(error), &tokens_of(ctx, sql), notes)
+        self.0.stores.without_secrets(message::with_notes(
+            plain(error),
+            &tokens_of(ctx, sql),
+            notes,
+        ))
     }
 }
 
 #[cfg(feature = "cli")]
 impl Paths {
+    /// A version of the Delta table at `url`, in a store of its own with these `options`. They come
+    /// from another library, so those that `object_store` does not know are left out.
+    pub async fn delta_with_options(
+        ctx: &SessionContext,
+        url: &str,
+        version: u64,
+        options: Vec<(String, String)>,
+    ) -> Result<Arc<dyn TableProvider>> {
+        delta::with_own_store(&ctx.state(), url, version, options).await
+    }
+
     pub(crate) fn for_shell(on_cluster: bool, stdin_has_commands: bool) -> Self {
         Self(Arc::new(PathOpener { on_cluster, stdin_has_commands, ..PathOpener::default() }))
     }

@@ -4,20 +4,18 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{DFSchema, Result, ScalarValue, TableReference, plan_err};
+use datafusion::common::{Result, ScalarValue, TableReference, plan_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::sql::sqlparser::ast::{
-    Expr as SqlExpr, FunctionArg, TableFactor, TableFunctionArgs,
-};
+use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, TableFactor};
 
 use super::lookup::PathLookup;
 use super::text::encoding;
 use super::text::options::ReadOptions;
-use crate::functions::arguments::{Argument, Parameter};
+use crate::functions::arguments::Argument;
 use crate::syntax::form::Form;
 use crate::syntax::lookup::wait_for;
 
@@ -48,21 +46,6 @@ fn character(argument: &Argument) -> Option<Option<u8>> {
     }
 }
 
-/// Reads the constant that a call gives as its argument `name`, or says what was `expected`.
-fn constant<T>(
-    name: &str,
-    value: SqlExpr,
-    context: &mut dyn RelationPlannerContext,
-    read: fn(&Argument) -> Option<T>,
-    expected: &str,
-) -> Result<T> {
-    let written = Argument::Varying(value.to_string());
-    let planned = context.sql_to_expr(value, &DFSchema::empty());
-    let argument = &planned.and_then(|value| Argument::from_logical(&value)).unwrap_or(written);
-    read(argument)
-        .ok_or_else(|| Parameter { function: READ_CSV.name, name, argument }.refuse(expected))
-}
-
 fn read_call(
     arguments: Vec<FunctionArg>,
     context: &mut dyn RelationPlannerContext,
@@ -77,32 +60,51 @@ fn read_call(
         return plan_err!("{function}: the path is missing. The call is {usage}");
     }
     let expected = "a path in single quotes, or a list of them such as ['a.csv', 'b.csv']";
-    let paths = paths.into_iter().map(|path| constant("path", path, context, text, expected));
+    let paths =
+        paths.into_iter().map(|path| READ_CSV.constant("path", path, context, text, expected));
     let paths = paths.collect::<Result<_>>()?;
     let mut options = ReadOptions::default();
     for &name in READ_CSV.arguments {
         let Some(value) = given.remove(name) else { continue };
         let (either, mark) = ("true or false", "one ASCII character, or '' for none");
         match name {
-            "header" => options.header = Some(constant(name, value, context, boolean, either)?),
-            "all_text" => options.all_text = constant(name, value, context, boolean, either)?,
-            "quote" => options.quote = Some(constant(name, value, context, character, mark)?),
-            "escape" => options.escape = Some(constant(name, value, context, character, mark)?),
+            "header" => {
+                options.header = Some(READ_CSV.constant(name, value, context, boolean, either)?)
+            }
+            "all_text" => {
+                options.all_text = READ_CSV.constant(name, value, context, boolean, either)?
+            }
+            "quote" => {
+                options.quote = Some(READ_CSV.constant(name, value, context, character, mark)?)
+            }
+            "escape" => {
+                options.escape = Some(READ_CSV.constant(name, value, context, character, mark)?)
+            }
             "skip" => {
                 let lines = |argument: &Argument| u64::try_from(argument.integer()?).ok();
-                options.skip =
-                    Some(constant(name, value, context, lines, "a number of lines, from 0 on")?);
+                options.skip = Some(READ_CSV.constant(
+                    name,
+                    value,
+                    context,
+                    lines,
+                    "a number of lines, from 0 on",
+                )?);
             }
             "separator" => {
                 let expected = "one ASCII character other than a line break, such as ';' or '\\t'";
-                options.separator =
-                    Some(constant(name, value, context, |given| character(given)?, expected)?);
+                options.separator = Some(READ_CSV.constant(
+                    name,
+                    value,
+                    context,
+                    |given| character(given)?,
+                    expected,
+                )?);
             }
             _ => {
                 let known = |argument: &Argument| encoding::named(&text(argument)?);
                 let expected =
                     "the name of an encoding, such as 'windows-1252', 'shift_jis' or 'utf-16le'";
-                options.encoding = Some(constant(name, value, context, known, expected)?);
+                options.encoding = Some(READ_CSV.constant(name, value, context, known, expected)?);
             }
         }
     }
@@ -130,27 +132,8 @@ impl RelationPlanner for ReadCsvPlanner {
         relation: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        let (arguments, alias) = match relation {
-            TableFactor::Table { name, with_ordinality: true, .. } if READ_CSV.is_named(&name) => {
-                return plan_err!(
-                    "{name}: WITH ORDINALITY is not supported: use row_number() OVER ()"
-                );
-            }
-            // A call with a `TABLESAMPLE` is offered again, once the planner of samples has taken
-            // that clause off.
-            TableFactor::Table {
-                name,
-                args: Some(TableFunctionArgs { args, .. }),
-                alias,
-                sample: None,
-                ..
-            }
-            | TableFactor::Function { name, args, alias, .. }
-                if READ_CSV.is_named(&name) =>
-            {
-                (args, alias)
-            }
-            other => return Ok(RelationPlanning::Original(Box::new(other))),
+        let Some((arguments, alias)) = READ_CSV.call_in(&relation)? else {
+            return Ok(RelationPlanning::Original(Box::new(relation)));
         };
         let (paths, options) = read_call(arguments, context)?;
         // Scans with one name count as equal, so the name holds all of the arguments.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{SessionState, TaskContext};
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::object_store::ObjectStore;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion_cli::cli_context::CliSessionContext;
@@ -58,18 +58,15 @@ impl CliSessionContext for CloudSession<'_> {
     }
 }
 
-/// Sets up the stores that `plan` names. Returns whether that ran the statement too.
+/// Sets up the stores that a statement has options for. Returns whether that ran the statement too.
 pub async fn set_up(
     ctx: &SessionContext,
     planned: &crate::paths::Planned,
     print: &PrintOptions,
 ) -> Result<bool> {
-    let locations = match &planned.plan {
-        LogicalPlan::Copy(copy) => std::slice::from_ref(&copy.output_url),
-        LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) => &table.locations[..],
-        _ => &[],
-    };
-    if locations.iter().all(|location| !location.contains("://")) {
+    let mut plan = planned.plan.clone();
+    let (locations, has_options) = crate::paths::urls_in(&mut plan);
+    if locations.is_empty() || !has_options {
         return Ok(false);
     }
     let session = CloudSession { ctx, tables: planned.state.clone() };

@@ -96,6 +96,16 @@ struct ReadCsv;
 
 #[user_doc(
     doc_section(label = "Table Functions"),
+    description = "Reads a version of a Delta Lake table. For the latest, its quoted folder is enough.",
+    syntax_example = "delta_table(path [, version => n])",
+    sql_example = "SELECT * FROM sample_rows(delta_table('events', version => 41), 100, seed => 1);",
+    argument(name = "path", description = "The folder that holds _delta_log, in single quotes."),
+    argument(name = "version", description = "An integer. By default, the latest.")
+)]
+struct DeltaTable;
+
+#[user_doc(
+    doc_section(label = "Table Functions"),
     description = "Draws exactly n rows, each row with a chance of p percent, or each run of 2,048 rows with that chance.",
     syntax_example = "table TABLESAMPLE { (n ROWS) | (p PERCENT) | BERNOULLI (p) | SYSTEM (p) } [ REPEATABLE (seed) ]",
     sql_example = "SELECT * FROM 'events.parquet' TABLESAMPLE (100 ROWS) REPEATABLE (1);"
@@ -103,8 +113,9 @@ struct ReadCsv;
 struct TableSample;
 
 /// The documentation of what is written after `FROM`, which no function registry holds.
-fn relations() -> [(&'static str, Option<&'static Documentation>); 4] {
+fn relations() -> [(&'static str, Option<&'static Documentation>); 5] {
     [
+        ("delta_table", DeltaTable.doc()),
         ("read_csv", ReadCsv.doc()),
         ("sample_rows", SampleRows.doc()),
         ("split_rows", SplitRows.doc()),
@@ -152,6 +163,7 @@ mod tests {
     use datafusion::prelude::SessionContext;
 
     use super::*;
+    use crate::lake::sql::DELTA_TABLE;
     use crate::paths::READ_CSV;
     use crate::syntax::form::FORMS;
 
@@ -166,7 +178,7 @@ mod tests {
                 "{topic}"
             );
         }
-        for form in FORMS.into_iter().chain([&READ_CSV]) {
+        for form in FORMS.into_iter().chain([&READ_CSV, &DELTA_TABLE]) {
             let page = page(form.name, &state).unwrap();
             for argument in form.arguments {
                 assert!(page.contains(&format!("\n  {argument} ")), "{}: {argument}", form.name);

@@ -53,7 +53,7 @@ fn surveyed_rows(config: &FileScanConfig, by_file: &HashMap<String, u64>) -> Opt
 fn own_rows(plan: &Arc<dyn ExecutionPlan>, by_file: &HashMap<String, u64>) -> (u64, Option<u64>) {
     if let Some(fetch) = plan.downcast_ref::<Node<Fetch>>() {
         let table = &fetch.operator.table;
-        let total = table.rows().or_else(|| surveyed_rows(table.files()?, by_file));
+        let total = table.rows().or_else(|| surveyed_rows(table.scans().next()?, by_file));
         return (fetch.state.rows_covered.value() as u64, total);
     }
     if !plan.children().is_empty() {

@@ -25,6 +25,7 @@ use crate::functions::calls::parts;
 use crate::functions::estimate::EstimateUdaf;
 use crate::functions::identity::hash_of;
 use crate::functions::mark::unmarked;
+use crate::lake::ParquetTable;
 use crate::table::file_set::listing_of;
 
 /// Aggregates whose result does not depend on the order of their rows.
@@ -155,6 +156,7 @@ pub fn is_known_to_hold_still(table: &dyn TableProvider) -> bool {
         Some(sample) => !matches!(sample.reads, Reads::Once),
         None => {
             listing_of(table).is_some()
+                || table.is::<ParquetTable>()
                 || table.is::<MemTable>()
                 || table.is::<ChosenRows>()
                 || table.is::<GenerateSeriesTable>()

@@ -5,8 +5,8 @@
 //! 1. The [`rules`] link the [`copies`] of each sample, and [`seal`] it as the scan of a
 //!    [`sampled_table`], which no optimizer rule looks into. So a session needs no query planner of
 //!    ours.
-//! 2. When that table is scanned, its source is seen to be a [`chain`] over one table. That table's
-//!    rows have numbers and the filter prunes them, which makes a numbered [`source`].
+//! 2. When that table is scanned, its source is seen to be a [`chain`] over one table. Its
+//!    [`provider`]'s rows get numbers and the filter prunes them, which makes a numbered [`source`].
 //! 3. [`rows`] takes the first strategy that suits. Most of them have [`two_stages`], and run the
 //!    source's own filters and projections over the [`chosen_rows`]. An [`inner`] planner makes the
 //!    plan.
@@ -14,14 +14,15 @@
 //! [`aggregates`] does the same for the sampling aggregates, which the [`narrow`] rule seals.
 
 mod aggregates;
-mod chain;
-mod chosen_rows;
+pub(crate) mod chain;
+pub(crate) mod chosen_rows;
 mod copies;
 mod determinism;
 mod inner;
 pub(crate) mod narrow;
 mod numbered;
 pub(crate) mod prepare;
+mod provider;
 pub(crate) mod rows;
 pub(crate) mod rules;
 pub(crate) mod sampled_table;

@@ -22,11 +22,11 @@ use datafusion::logical_expr::{Aggregate as AggregateNode, Expr, LogicalPlan, Lo
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::chain::{Chain, is_row_function};
+use super::provider::partition_columns_if_skippable;
 use super::sampled_table::{Reads, Request, SampledTable};
 use crate::functions::calls::parts;
 use crate::functions::{Aggregate, Function};
 use crate::options::pushdown_is_on;
-use crate::table::parquet::skippable_listing;
 
 fn is_sample(call: &Expr) -> bool {
     let call = call.clone().unalias_nested().data;
@@ -42,7 +42,7 @@ type Set = (Vec<Expr>, HashSet<String>);
 /// table.
 fn sets(aggregate: &AggregateNode) -> Option<Vec<Set>> {
     let chain = Chain::of(&aggregate.input)?;
-    let options = skippable_listing(&*chain.provider)?;
+    let keys = partition_columns_if_skippable(&*chain.provider)?;
     let (filters, mut sets) = (chain.filters().ok()?, Vec::<Set>::new());
     for call in &aggregate.aggr_expr {
         let call_over_table = chain.lower(call.clone()).ok()?;
@@ -50,7 +50,7 @@ fn sets(aggregate: &AggregateNode) -> Option<Vec<Set>> {
         exprs().all(is_row_function).then_some(())?;
         let mut columns: HashSet<_> =
             exprs().flat_map(Expr::column_refs).map(|column| column.name.clone()).collect();
-        options.table_partition_cols.iter().for_each(|(name, _)| _ = columns.remove(name));
+        keys.iter().for_each(|name| _ = columns.remove(*name));
         let mut set = (vec![call.clone()], columns);
         for (calls, columns) in
             sets.extract_if(.., |other| !other.1.is_disjoint(&set.1)).collect::<Vec<_>>()

@@ -6,10 +6,8 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, new_null_array};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::{DFSchema, DFSchemaRef, Result};
-use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::TableProviderFilterPushDown::Exact;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
@@ -18,6 +16,7 @@ use datafusion::physical_expr::conjunction_opt;
 
 use super::chain::{Chain, is_columns, is_row_function};
 use super::chosen_rows::ChosenRows;
+use super::provider;
 use crate::choose::Chooser;
 use crate::columns::layout::decoded_type;
 use crate::operators::node::Plan;
@@ -29,7 +28,7 @@ use crate::table::{Block, Columns, RowExpr, Table};
 pub enum Numbering {
     /// Every file counts, so every file's length is read.
     Stable,
-    /// Only the partitions that the filters leave are listed.
+    /// Only the files that the provider keeps for the filters count.
     Any,
 }
 
@@ -61,23 +60,21 @@ impl<'a> NumberedSource<'a> {
             all.extend(split_conjunction_owned(chain.lower(filter.clone())?));
         }
         let skips = pushdown_is_on(state.config_options());
-        let lists_fewer =
-            skips && numbering == Numbering::Any && chain.provider.is::<ListingTable>();
-        let is_by_listing = |filter: &Expr| {
-            let support = chain.provider.supports_filters_pushdown(&[filter]);
-            lists_fewer
-                && is_row_function(filter)
-                && support.is_ok_and(|support| support == [Exact])
-        };
-        filters.retain(|filter| !is_by_listing(filter));
-        let (by_listing, pruning): (Vec<_>, Vec<_>) = all.into_iter().partition(is_by_listing);
-        let by_listing = by_listing.into_iter().map(|filter| simplified(state, &schema, filter));
-        let by_listing = by_listing.collect::<Result<Vec<_>>>()?;
-        let Some(table) = Table::open(state, &*chain.provider, &by_listing).await? else {
+        let offered = all.iter().filter(|filter| skips && is_row_function(filter));
+        let offered =
+            offered.filter_map(|own| Some((own, simplified(state, &schema, own.clone()).ok()?)));
+        let (written, offered): (Vec<_>, Vec<_>) = offered.unzip();
+        let Some((table, is_applied)) =
+            provider::open(state, &*chain.provider, &offered, numbering).await?
+        else {
             return Ok(None);
         };
+        let applied = written.into_iter().zip(is_applied).filter(|(_, is_applied)| *is_applied);
+        let applied: Vec<_> = applied.map(|(filter, _)| filter.clone()).collect();
+        filters.retain(|filter| !applied.contains(filter));
+        let pruning = all.into_iter().filter(|filter| !applied.contains(filter));
         let mut source = Self { chain, table, filters, state, schema };
-        let pruning = pruning.into_iter().filter_map(|filter| source.simplified(filter));
+        let pruning = pruning.filter_map(|filter| source.simplified(filter));
         let pruning =
             pruning.flat_map(split_conjunction_owned).filter_map(|own| source.physical(&own));
         if let Some(filter) = conjunction_opt(pruning).filter(|_| skips) {
@@ -150,17 +147,17 @@ impl<'a> NumberedSource<'a> {
         };
         let mut heaviest = vec![];
         for blocks in self.table.fragments() {
-            let ranges = column
-                .and_then(|own| self.table.format.number_ranges(blocks[0].fragment, &own.name));
+            let ranges = column.and_then(|own| self.table.format.number_ranges(blocks, &own.name));
             let ranges = ranges.map(|ranges| ranges.map(as_weights));
-            let greatest = |&Block { index, .. }| {
+            let greatest = |index| {
                 let [least, greatest] = ranges
                     .as_ref()?
                     .each_ref()
                     .map(|own| own.is_valid(index).then(|| own.value(index)));
                 (0.0..=greatest?).contains(&least?).then_some(greatest?)
             };
-            heaviest.extend(blocks.iter().map(|block| greatest(block).unwrap_or(f64::INFINITY)));
+            heaviest
+                .extend((0..blocks.len()).map(|index| greatest(index).unwrap_or(f64::INFINITY)));
         }
         heaviest
     }

@@ -2,9 +2,14 @@
 
 use std::collections::HashMap;
 
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{DFSchema, Result, plan_err};
 use datafusion::logical_expr::planner::RelationPlannerContext;
-use datafusion::sql::sqlparser::ast::{Expr as SqlExpr, FunctionArg, FunctionArgExpr, ObjectName};
+use datafusion::sql::sqlparser::ast::{
+    Expr as SqlExpr, FunctionArg, FunctionArgExpr, ObjectName, TableAlias, TableFactor,
+    TableFunctionArgs,
+};
+
+use crate::functions::arguments::{Argument, Parameter};
 
 /// The signature of a table function: its name and its arguments.
 #[derive(Debug)]
@@ -60,6 +65,50 @@ impl Form {
     /// The name of the argument that says how much to sample.
     pub fn quantity(&self) -> &str {
         self.arguments[1]
+    }
+
+    /// The arguments and the alias of `relation`, if it is a call of this function. One with a
+    /// `TABLESAMPLE` is offered again, once the planner of samples has taken that clause off.
+    #[cfg_attr(not(any(feature = "delta", feature = "paths")), expect(dead_code))]
+    pub fn call_in(
+        &self,
+        relation: &TableFactor,
+    ) -> Result<Option<(Vec<FunctionArg>, Option<TableAlias>)>> {
+        match relation {
+            TableFactor::Table { name, with_ordinality: true, .. } if self.is_named(name) => {
+                plan_err!("{name}: WITH ORDINALITY is not supported: use row_number() OVER ()")
+            }
+            TableFactor::Table {
+                name,
+                args: Some(TableFunctionArgs { args, .. }),
+                alias,
+                sample: None,
+                ..
+            }
+            | TableFactor::Function { name, args, alias, .. }
+                if self.is_named(name) =>
+            {
+                Ok(Some((args.clone(), alias.clone())))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Reads the constant that a call gives as its argument `name`, or says what was `expected`.
+    #[cfg_attr(not(any(feature = "delta", feature = "paths")), expect(dead_code))]
+    pub fn constant<T>(
+        &self,
+        name: &str,
+        value: SqlExpr,
+        context: &mut dyn RelationPlannerContext,
+        read: fn(&Argument) -> Option<T>,
+        expected: &str,
+    ) -> Result<T> {
+        let written = Argument::Varying(value.to_string());
+        let planned = context.sql_to_expr(value, &DFSchema::empty());
+        let argument = &planned.and_then(|value| Argument::from_logical(&value)).unwrap_or(written);
+        read(argument)
+            .ok_or_else(|| Parameter { function: self.name, name, argument }.refuse(expected))
     }
 
     /// A call's arguments by their names.

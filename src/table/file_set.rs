@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Result, project_schema};
+use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::{ListingTable, PartitionedFile};
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder};
 use datafusion::datasource::table_schema::TableSchema;
@@ -27,6 +28,11 @@ pub struct FileSet {
 /// The listing behind a table of plain files, which does nothing of its own to their rows.
 pub fn listing_of(table: &dyn TableProvider) -> Option<&ListingTable> {
     table.downcast_ref().or_else(|| Some(&*table.downcast_ref::<FileSet>()?.like))
+}
+
+/// The same, if DataFusion's own Parquet format reads them. One of the user's may do anything.
+pub fn parquet_listing(table: &dyn TableProvider) -> Option<&ListingTable> {
+    listing_of(table).filter(|own| own.options().format.downcast_ref::<ParquetFormat>().is_some())
 }
 
 #[async_trait]

@@ -2,16 +2,18 @@
 //!
 //! A [`Table`] numbers its rows from 0, and holds them in [`Block`]s. Its [`Format`] says what
 //! statistics prove of those, and opens each [`Fragment`] to read some columns of some rows. A new
-//! kind of table implements those two traits, and [`Table::open`] learns to recognise it.
+//! kind of table implements those two traits, and [`Table::of_scan`] learns to recognise it.
 //!
 //! | format | a fragment | a block | skips rows |
 //! | --- | --- | --- | --- |
 //! | [`parquet`] | a file | a row group | yes |
+//! | a [`manifest`] of Parquet files | a file, less its deleted rows | up to a million of those left | yes |
 //! | [`files`] of any other kind | a file | the whole file | no |
 //! | [`memory`] and generators | a partition | the whole partition | no |
 //!
 //! Callers read through [`read_task`]s, and get [`rows`] that know their numbers.
 
+use std::any::Any;
 use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,18 +21,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
-use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, internal_err};
-use datafusion::datasource::physical_plan::FileScanConfig;
 use datafusion::datasource::source::{DataSource, DataSourceExec};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::ExecutionPlan;
 
 pub(crate) mod file_set;
 pub(crate) mod files;
+pub(crate) mod manifest;
 pub(crate) mod memory;
 pub(crate) mod parquet;
 pub(crate) mod read_task;
@@ -39,7 +39,7 @@ pub(crate) mod rows;
 pub use crate::parquet::cost::{Cost, ROWS_PER_PICK};
 pub use crate::parquet::file::{Batches, Listed};
 pub use crate::parquet::files::Access;
-use crate::parquet::files::with_files;
+use files::FileChoice;
 use read_task::TableReader;
 
 /// A physical expression over a table's columns.
@@ -53,7 +53,7 @@ const NUMBERS_PER_UNMEASURED_FRAGMENT: u64 = 1 << 40;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Block {
     pub fragment: usize,
-    /// Its position among the blocks of its fragment.
+    /// Where it is in its fragment, in the format's own terms. It ascends with the rows.
     pub index: usize,
     pub first_row: u64,
     pub rows: Option<u64>,
@@ -121,9 +121,9 @@ pub struct TimeRange {
 
 /// A way of storing rows. The defaults are those of a format that has no statistics.
 ///
-/// Where a method takes several blocks, all but [`Self::guess_distinct`] get those of one fragment.
+/// Where a method takes several blocks, they are of one fragment unless it says otherwise.
 #[async_trait]
-pub trait Format: Debug + Send + Sync {
+pub trait Format: Any + Debug + Send + Sync {
     async fn open(&self, reader: &TableReader, fragment: usize) -> Result<Arc<dyn Fragment>>;
 
     /// Whether a [`Fragment`] can read some of a block's rows without the others.
@@ -140,7 +140,7 @@ pub trait Format: Debug + Send + Sync {
         Cost::default()
     }
 
-    /// Those of `blocks` in which a row may pass `filter`.
+    /// Those of `blocks`, of any fragments, in which a row may pass `filter`.
     fn may_pass(&self, _table: &Table, blocks: &[Block], _filter: &RowExpr) -> Vec<Block> {
         blocks.into()
     }
@@ -149,9 +149,8 @@ pub trait Format: Debug + Send + Sync {
         false
     }
 
-    /// The least and the greatest number in each block of a fragment, by [`Block::index`], less
-    /// NaN.
-    fn number_ranges(&self, _fragment: usize, _column: &str) -> Option<[ArrayRef; 2]> {
+    /// The least and the greatest number in each block, less NaN.
+    fn number_ranges(&self, _blocks: &[Block], _column: &str) -> Option<[ArrayRef; 2]> {
         None
     }
 
@@ -159,7 +158,7 @@ pub trait Format: Debug + Send + Sync {
         vec![None; blocks.len()]
     }
 
-    /// See [`Table::guess_distinct`].
+    /// See [`Table::guess_distinct`]. It gets all the blocks.
     fn guess_distinct(&self, _blocks: &[Block], _column: &str) -> Option<f64> {
         None
     }
@@ -214,8 +213,8 @@ pub trait Fragment: Send + Sync {
 #[derive(Clone, Debug)]
 pub struct Table {
     pub format: Arc<dyn Format>,
-    /// A scan of every column. Over files, it lists them in order in one group. It is never a
-    /// child in a plan, so that no rule splits, reorders or filters it.
+    /// A scan of every column. Over files, it lists them in order in one group, or is a union of
+    /// such scans. It is never a child in a plan, so that no rule splits, reorders or filters it.
     pub scan: Arc<dyn ExecutionPlan>,
     /// In order of their row numbers.
     pub blocks: Vec<Block>,
@@ -237,21 +236,16 @@ pub fn indices_in<'a>(exprs: impl IntoIterator<Item = &'a RowExpr>) -> Vec<usize
 }
 
 impl Table {
-    /// Numbers the rows of the partitions that pass `partition_filters`. `None` if the rows have no
-    /// stable order that we know of.
-    pub async fn open(
+    /// Numbers the rows of a provider's scan of every column. `None` if they have no stable order
+    /// that we know of.
+    pub async fn of_scan(
         state: &SessionState,
-        provider: &dyn TableProvider,
-        partition_filters: &[Expr],
+        scan: Arc<dyn ExecutionPlan>,
+        files: FileChoice<'_>,
     ) -> Result<Option<Self>> {
-        // The format reads the statistics itself, since DataFusion's error would not name a damaged
-        // file.
-        let mut state = state.clone();
-        state.config_mut().options_mut().execution.collect_statistics = false;
-        let scan = provider.scan(&state, None, partition_filters, None).await?;
-        match data_source(&scan) {
-            Some(config) => files::open(&state, provider, config).await,
-            None => Ok(memory::open(scan)),
+        match files::scans_in(&scan) {
+            Some(scans) if !scans.is_empty() => files::open(state, &scans, files).await,
+            _ => Ok(memory::open(scan)),
         }
     }
 
@@ -262,15 +256,6 @@ impl Table {
     ) -> Self {
         let format = Arc::new(format);
         Self { format, scan, blocks, access: Access::Local, pruning: None, bounded: vec![] }
-    }
-
-    pub fn files(&self) -> Option<&FileScanConfig> {
-        data_source(&self.scan)
-    }
-
-    /// Its scan of files, less the files.
-    fn blank_scan(&self) -> Option<FileScanConfig> {
-        self.files().map(|config| with_files(config, vec![]).build())
     }
 
     pub fn is_local(&self) -> bool {
@@ -316,15 +301,11 @@ impl Table {
 
     /// Drops the blocks that partition values or statistics rule out. The rest keep their numbers.
     pub fn prune(&mut self, filter: RowExpr) {
-        let (mut kept, mut by_statistics) = (vec![], false);
-        for blocks in
-            self.fragments().filter(|blocks| !self.rules_out_fragment(blocks[0].fragment, &filter))
-        {
-            let left = self.format.may_pass(self, blocks, &filter);
-            by_statistics |= left.len() < blocks.len();
-            kept.extend(left);
-        }
-        self.bounded.extend(indices_in(by_statistics.then_some(&filter)));
-        (self.blocks, self.pruning) = (kept, self.files().map(|_| filter));
+        let left =
+            self.fragments().filter(|blocks| !self.rules_out_fragment(blocks[0].fragment, &filter));
+        let left: Vec<_> = left.flatten().copied().collect();
+        let kept = self.format.may_pass(self, &left, &filter);
+        self.bounded.extend(indices_in((kept.len() < left.len()).then_some(&filter)));
+        (self.blocks, self.pruning) = (kept, self.is_of_files().then_some(filter));
     }
 }

@@ -4,27 +4,19 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::DataType;
-use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, exec_err};
-use datafusion::datasource::file_format::parquet::ParquetFormat;
-use datafusion::datasource::listing::{ListingOptions, PartitionedFile};
-use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::execution::SessionState;
-use datafusion::parquet::file::metadata::{PageIndexPolicy, ParquetMetaData};
-use futures::{StreamExt, TryStreamExt};
+use datafusion::parquet::file::metadata::ParquetMetaData;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::file_set::listing_of;
 use super::read_task::TableReader;
-use super::{
-    Access, Batches, Block, Cost, Format, Fragment, Listed, RowExpr, Slice, Table, TimeRange,
-};
+use super::{Batches, Block, Cost, Format, Fragment, Listed, RowExpr, Slice, Table, TimeRange};
 use crate::parquet::file::OpenFile;
-use crate::parquet::footer_reads::{Footer, read_footers};
-use crate::parquet::footers;
+use crate::parquet::footer_reads::Footer;
+use crate::parquet::footers::{self, footers_of};
 use crate::parquet::prune::Pruner;
 
 /// The cost of a read is judged from about this many blocks.
@@ -34,76 +26,69 @@ const BLOCKS_FOR_GUESSES: usize = 500;
 /// A parsed footer takes several times the memory of a skimmed one.
 const MOST_KEPT_PARSED: usize = 1024;
 
-/// The options of a table of listed files whose format can skip rows. It reads nothing to tell.
-pub fn skippable_listing(provider: &dyn TableProvider) -> Option<&ListingOptions> {
-    let options = listing_of(provider)?.options();
-    options.format.downcast_ref::<ParquetFormat>().map(|_| options)
-}
-
 /// The Parquet format, with a footer for each file. A cluster's executors get none, and read their
 /// own.
 #[derive(Debug, Default)]
 pub struct Parquet {
     footers: Vec<Footer>,
-    /// Some of the skimmed ones, parsed.
+    /// Whether a column's name in the table may not be its name in the footers.
+    hides_names: bool,
+    /// Some of the skimmed ones, parsed, and some of those that were read later.
     parsed: Mutex<HashMap<usize, Arc<ParquetMetaData>>>,
 }
 
 impl Parquet {
-    pub(super) async fn read_footers(
-        state: &SessionState,
-        config: &FileScanConfig,
-        access: Access,
-        files: &[PartitionedFile],
-    ) -> Result<(Self, Vec<Block>)> {
-        let runtime = state.runtime_env();
-        let read = async {
-            let listed: Vec<_> = files.iter().map(|file| &file.object_meta).collect();
-            let known = match access {
-                Access::Reader => vec![None; files.len()],
-                _ => {
-                    read_footers(runtime, state.config_options(), &config.object_store_url, &listed)
-                        .await?
-                }
-            };
-            let unknown = files.iter().zip(&known).filter(|(_, footer)| footer.is_none());
-            let reads: Vec<_> = unknown
-                .map(|(file, _)| footers::read_footer(config, runtime, file, PageIndexPolicy::Skip))
-                .collect();
-            let at_once = state.config_options().execution.meta_fetch_concurrency.into();
-            let others: Vec<_> =
-                futures::stream::iter(reads).buffered(at_once).try_collect().await?;
-            let mut others = others.into_iter().map(Footer::Parsed);
-            Result::<Vec<_>>::Ok(
-                known.into_iter().filter_map(|own| own.or_else(|| others.next())).collect(),
-            )
-        };
-        let footers = read.await.inspect_err(|_| footers::forget_listings(runtime))?;
-        let blocks =
-            Block::in_sequence(footers.iter().enumerate().flat_map(|(fragment, footer)| {
-                footer
-                    .lengths()
-                    .into_iter()
-                    .enumerate()
-                    .map(move |(index, rows)| (fragment, index, rows))
-            }));
-        Ok((Self { footers, parsed: Mutex::default() }, blocks))
+    pub(super) fn new(footers: Vec<Footer>, hides_names: bool) -> Self {
+        Self { footers, hides_names, parsed: Mutex::default() }
     }
 
-    /// `None` if it is unknown, or damaged. Opening its file then says which.
-    fn footer(&self, fragment: usize) -> Option<Arc<ParquetMetaData>> {
-        let footer = self.footers.get(fragment)?;
-        if let Some(known) = self.parsed.lock().get(&fragment) {
-            return Some(Arc::clone(known));
-        }
-        let is_as_skimmed =
-            |own: &Arc<_>| Footer::Parsed(Arc::clone(own)).lengths() == footer.lengths();
-        let (footer, mut parsed) = (footer.parse().ok().filter(is_as_skimmed)?, self.parsed.lock());
+    /// The row groups of the files.
+    pub(super) fn blocks(&self) -> Vec<Block> {
+        Block::in_sequence(self.footers.iter().enumerate().flat_map(|(fragment, footer)| {
+            (0..).zip(footer.lengths()).map(move |(index, rows)| (fragment, index, rows))
+        }))
+    }
+
+    fn keep(&self, fragment: usize, footer: Arc<ParquetMetaData>) -> Arc<ParquetMetaData> {
+        let mut parsed = self.parsed.lock();
         if parsed.len() == MOST_KEPT_PARSED {
             parsed.clear();
         }
         parsed.insert(fragment, Arc::clone(&footer));
-        Some(footer)
+        footer
+    }
+
+    /// `None` if it is unknown, or damaged. Opening its file then says which.
+    fn footer(&self, fragment: usize) -> Option<Arc<ParquetMetaData>> {
+        let known = self.parsed.lock().get(&fragment).cloned();
+        known.or_else(|| match self.footers.get(fragment)? {
+            Footer::Parsed(own) => Some(Arc::clone(own)),
+            skimmed => {
+                let parsed = skimmed.parse().ok()?;
+                let is_alike = Footer::Parsed(Arc::clone(&parsed)).lengths() == skimmed.lengths();
+                is_alike.then(|| self.keep(fragment, parsed))
+            }
+        })
+    }
+
+    /// A file's footer, if what it says under a name is about the table's column of that name.
+    fn footer_by_name(&self, fragment: usize) -> Option<Arc<ParquetMetaData>> {
+        (!self.hides_names).then(|| self.footer(fragment))?
+    }
+
+    /// A file's footer, which is read now if it is not known.
+    pub(super) async fn read_footer(
+        &self,
+        reader: &TableReader,
+        fragment: usize,
+    ) -> Result<Arc<ParquetMetaData>> {
+        if let Some(known) = self.footer(fragment) {
+            return Ok(known);
+        }
+        let ((files, file), context) = (reader.file(fragment)?, &reader.shared.context);
+        let (runtime, options) = (context.runtime_env(), context.session_config().options());
+        let read = footers_of(&files.blank, files.access, &[file], &runtime, options).await?;
+        Ok(self.keep(fragment, read[0].parse()?))
     }
 
     /// The footers of these blocks, each with its block's index.
@@ -123,23 +108,10 @@ fn row_groups(blocks: &[Block]) -> Vec<usize> {
 impl Format for Parquet {
     async fn open(&self, reader: &TableReader, fragment: usize) -> Result<Arc<dyn Fragment>> {
         let ((files, file), table) = (reader.file(fragment)?, &reader.table);
-        let (context, mut footer) = (&files.shared.context, self.footer(fragment));
-        let runtime = context.runtime_env();
-        if footer.is_none() && files.access != Access::Reader {
-            let (options, store) =
-                (context.session_config().options(), &files.blank.object_store_url);
-            let read =
-                read_footers(&runtime, options, store, &[&file.object_meta]).await?.pop().flatten();
-            footer = read.map(|own| own.parse()).transpose()?;
-        }
-        let footer = match footer {
-            Some(known) => known,
-            None => {
-                footers::read_footer(&files.blank, &runtime, file, PageIndexPolicy::Skip).await?
-            }
-        };
+        let footer = self.read_footer(reader, fragment).await?;
         let (files, filter) = (Arc::clone(files), reader.pruning.as_ref());
-        let file = OpenFile::open(files, file.clone(), footer, filter, &table.bounded).await?;
+        let file =
+            OpenFile::open(files, file.clone(), footer, None, filter, &table.bounded).await?;
         let from_fragment =
             &table.blocks[table.blocks.partition_point(|block| block.fragment < fragment)..];
         let is_as_planned =
@@ -166,26 +138,34 @@ impl Format for Parquet {
     }
 
     fn may_pass(&self, table: &Table, blocks: &[Block], filter: &RowExpr) -> Vec<Block> {
-        let fragment = blocks[0].fragment;
-        let pruner = || {
-            Pruner::new(filter, table.files()?, table.file(fragment)?, &self.footer(fragment)?).ok()
+        let of_one_file = |blocks: &[Block]| {
+            let (fragment, mut blocks) = (blocks[0].fragment, blocks.to_vec());
+            let pruner = table.file(fragment).zip(self.footer(fragment));
+            let pruner =
+                pruner.map(|(own, footer)| Pruner::new(filter, own.scan, own.file, &footer));
+            if let Some(Ok(pruner)) = pruner {
+                let left = pruner.row_groups(&row_groups(&blocks));
+                blocks.retain(|block| left.binary_search(&block.index).is_ok());
+            }
+            blocks
         };
-        let Some(pruner) = pruner() else { return blocks.into() };
-        let left = pruner.row_groups(&row_groups(blocks));
-        blocks.iter().copied().filter(|block| left.binary_search(&block.index).is_ok()).collect()
+        blocks.chunk_by(|a, b| a.fragment == b.fragment).flat_map(of_one_file).collect()
     }
 
     fn proves_no_nulls(&self, block: &Block, column: &str) -> bool {
-        self.footer(block.fragment)
+        self.footer_by_name(block.fragment)
             .is_some_and(|footer| footers::proves_no_nulls(&footer, block.index, column))
     }
 
-    fn number_ranges(&self, fragment: usize, column: &str) -> Option<[ArrayRef; 2]> {
-        footers::number_ranges(&*self.footer(fragment)?, column)
+    fn number_ranges(&self, blocks: &[Block], column: &str) -> Option<[ArrayRef; 2]> {
+        let ends = footers::number_ranges(&*self.footer_by_name(blocks[0].fragment)?, column)?;
+        let groups = UInt32Array::from_iter_values(blocks.iter().map(|block| block.index as u32));
+        let [least, greatest] = ends.map(|all| take(&all, &groups, None).ok());
+        Some([least?, greatest?])
     }
 
     fn time_ranges(&self, blocks: &[Block], column: &str, of: &DataType) -> Vec<Option<TimeRange>> {
-        let footer = self.footer(blocks[0].fragment);
+        let footer = self.footer_by_name(blocks[0].fragment);
         let footer = footer.as_ref().filter(|footer| footers::states_times_of(footer, column, of));
         let range = |block: &Block| {
             let (oldest, latest) = footers::time_range(footer?.row_group(block.index), column)?;
@@ -203,7 +183,7 @@ impl Format for Parquet {
     }
 
     fn may_have_dictionary(&self, block: &Block, column: &str) -> bool {
-        let footer = self.footer(block.fragment);
+        let footer = self.footer_by_name(block.fragment);
         let group = footer.as_ref().and_then(|footer| footer.row_groups().get(block.index));
         group.is_some_and(|group| footers::may_be_all_dictionary(group, column))
     }

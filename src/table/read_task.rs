@@ -12,10 +12,11 @@ use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::rows::{NumberedRows, RowStream, batch_of, numbering};
+use super::rows::{NumberedRows, RowStream, numbering};
 use super::{Batches, Block, Columns, Fragment, ROWS_PER_PICK, RowExpr, Slice, Table};
+use crate::columns::batches::batch_of;
 use crate::parquet::file::runs_of;
-use crate::parquet::files::Files;
+use crate::parquet::files::{Files, with_files};
 pub use crate::parquet::files::{ReadContext, WholeReads, Workers, spawned};
 
 /// Skipping between rows costs more than decoding them all, unless the runs skipped are this long.
@@ -57,21 +58,24 @@ pub struct TableReader {
     pub table: Arc<Table>,
     pub(super) shared: ReadContext,
     pub(super) pruning: Option<RowExpr>,
-    files: Option<Arc<Files>>,
+    /// For each of the table's scans of files.
+    files: Vec<Arc<Files>>,
     opened: Mutex<BTreeSet<usize>>,
 }
 
 impl TableReader {
     /// `pruning` stands in for the table's own.
     pub fn new(table: Arc<Table>, shared: ReadContext, pruning: Option<RowExpr>) -> Arc<Self> {
-        let files = table
-            .blank_scan()
-            .map(|blank| Arc::new(Files::new(blank, table.access, shared.clone())));
+        let files = |scan| {
+            let blank = with_files(scan, vec![]).build();
+            Arc::new(Files::new(blank, table.scan.schema(), table.access, shared.clone()))
+        };
+        let files = table.scans().map(files).collect();
         Arc::new(Self { table, shared, pruning, files, opened: Mutex::default() })
     }
 
     pub(super) fn file(&self, fragment: usize) -> Result<(&Arc<Files>, &PartitionedFile)> {
-        let file = self.files.as_ref().zip(self.table.file(fragment));
+        let file = self.table.file(fragment).map(|own| (&self.files[own.position], own.file));
         file.ok_or_else(|| internal_datafusion_err!("a block has no file"))
     }
 

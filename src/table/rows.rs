@@ -4,16 +4,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array, UInt64Array,
+    ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array, UInt64Array,
 };
 use datafusion::arrow::compute::{FilterBuilder, take};
-use datafusion::arrow::datatypes::{SchemaRef, UInt64Type};
+use datafusion::arrow::datatypes::UInt64Type;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::{Result, exec_err};
 use datafusion::physical_expr::utils::reassign_expr_columns;
 use futures::stream::BoxStream;
 
 use super::RowExpr;
+use crate::columns::batches::batch_of;
 use crate::columns::layout::copy_rows;
 
 /// Batches of numbered rows, in ascending order.
@@ -27,12 +28,6 @@ pub struct NumberedRows {
     pub numbers: UInt64Array,
     /// Columns that the chooser gave with the rows, such as their probabilities.
     pub carried: Vec<ArrayRef>,
-}
-
-/// A batch of this many rows, which may have no columns.
-pub fn batch_of(schema: SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
-    let count = RecordBatchOptions::new().with_row_count(Some(rows));
-    Ok(RecordBatch::try_new_with_options(schema, columns, &count)?)
 }
 
 impl NumberedRows {

@@ -16,12 +16,13 @@ use super::candidates::{CandidateReader, Candidates};
 use super::cuts::{Cuts, source_changed};
 use super::near::PrefixTable;
 use super::rule::{KEPT, QuotaRule};
+use crate::columns::batches::batch_of;
 use crate::columns::hash::hash_column;
 use crate::columns::layout::copy_rows;
 use crate::sampler::masks::{for_each_row, mask_of};
 use crate::sampler::priority::weighted_chance;
 use crate::syntax::parts::Quota;
-use crate::table::rows::{batch_of, take_rows};
+use crate::table::rows::take_rows;
 
 const UNSURE: u32 = u32::MAX;
 /// More strata than this are small, and their cuts have little in common.

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::object_store::ObjectStore;
 use url::Url;
 
-use crate::paths::stores::register;
+use crate::paths;
 use crate::shell::stop::terminated;
 use crate::syntax::lookup::wait_for;
 
@@ -47,9 +46,10 @@ impl ObjectStoreRegistry for Stores {
             let runtime = RuntimeEnvBuilder::new()
                 .with_object_store_registry(Arc::clone(&self.0) as _)
                 .build_arc()?;
-            let (state, path) =
-                (SessionStateBuilder::new().with_runtime_env(runtime).build(), url.to_string());
-            wait_for(async move { register(&state, &path).await })?;
+            let url_to_set_up = url.clone();
+            wait_for(
+                async move { paths::Stores::default().set_up(&runtime, url_to_set_up).await },
+            )?;
             self.0.get_store(url)
         })
     }

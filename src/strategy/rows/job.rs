@@ -105,7 +105,7 @@ impl<'a> Job<'a> {
         // A table of another kind may be live, unless its scan is of files or of a generator.
         let source =
             NumberedSource::of(&self.inner.state, self.source, Numbering::Any, &[]).await?;
-        Ok(source.is_some_and(|own| own.table.files().is_some() || own.table.rows().is_none()))
+        Ok(source.is_some_and(|own| own.table.is_of_files() || own.table.rows().is_none()))
     }
 
     /// Whether two plans with one seed give the same rows.
