@@ -64,6 +64,11 @@ class FsspecStore:
         return [self._note(path, paths[path]) for path in sorted(paths) if path != folder]
 
     def read(self, path: str, start: int, end: int) -> bytes:
+        # This one's `cat_file` fails on a range that starts at 0.
+        if _wraps_arrow(self.system):
+            with self.system.open(self.root + path) as file:
+                file.seek(start)
+                return bytes(file.read(end - start))
         # The plain `cat_file` opens the file, which by default reads megabytes ahead.
         plain = sys.modules["fsspec"].AbstractFileSystem.cat_file
         options = {"cache_type": "none"} if type(self.system).cat_file is plain else {}
