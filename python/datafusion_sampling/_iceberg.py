@@ -15,7 +15,9 @@ from ._errors import SamplingError
 from ._stores import IcebergStore
 
 # A location whose path has no empty part, and no `.` or `..`.
-_LOCATION = re.compile(r"(file:/*|\w+://|/)((?:(?!\.\.?/)[^/\x00-\x1f]+/)*[^/\x00-\x1f]+)")
+_LOCATION = re.compile(
+    r"(file:/(?://)?|(?!file:)\w+://|/)((?:(?!\.\.?/)[^/\x00-\x1f]+/)*[^/\x00-\x1f]+)"
+)
 
 
 def scan_of(source: Any) -> Any:
@@ -68,7 +70,10 @@ def _is_plain(scan: Any, tasks: list[Any]) -> bool:
         getattr(scan, "limit", None) is None
         and all(getattr(field, "initial_default", None) is None for field in fields)
         and all(task.file.file_format.name == "PARQUET" for task in tasks)
-        and all(type(getattr(task, "residual", None)).__name__ == "AlwaysTrue" for task in tasks)
+        # What pyiceberg leaves of a filter for each file passes NULL partitions, or is left out.
+        and type(scan.row_filter).__name__ == "AlwaysTrue"
+        # A server gives partition values as JSON.
+        and not getattr(scan, "_should_use_server_side_planning", bool)()
     )
 
 

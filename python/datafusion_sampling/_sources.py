@@ -133,7 +133,8 @@ def table_of(
         return engine.table_of(paths, None, warn)
     if is_instance(source, "deltalake", "DeltaTable"):
         options = as_texts(getattr(source, "_storage_options", None))
-        return engine.table_of_delta(source.table_uri, source.version(), options, warn)
+        table = engine.table_of_delta(source.table_uri, source.version(), options, warn)
+        return table or table_of(engine, source.to_pyarrow_dataset(), warn)
     if (scan := _iceberg.scan_of(source)) is not None:
         return _iceberg.table_of(engine, scan) or _native.Table.of_stream(
             _iceberg.without_rows(scan), lambda: pieces_of(scan.to_arrow_batch_reader())

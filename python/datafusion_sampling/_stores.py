@@ -17,12 +17,12 @@ Described: TypeAlias = tuple[str, int, int, str | None]
 # These open each file by itself. Others, such as FTP and archives, may share one stream among reads.
 _FOR_MANY_THREADS = {"file", "hdfs", "hf", "memory"}
 _TAGS = ("ETag", "etag", "generation", "blob_id")
-_TIMES = ("mtime", "LastModified", "last_modified")
+_TIMES = ("mtime", "LastModified", "last_modified", "created")
 
 
-def _seconds(time: object) -> int:
+def _seconds(time: object) -> float:
     seconds = time.timestamp() if isinstance(time, datetime.datetime) else time
-    return max(0, int(seconds)) if isinstance(seconds, int | float) else 0
+    return max(0.0, float(seconds)) if isinstance(seconds, int | float) else 0
 
 
 class FsspecStore:
@@ -38,9 +38,11 @@ class FsspecStore:
     def _note(self, path: str, info: Mapping[str, Any]) -> Described:
         if info.get("size") is None:
             raise SamplingError(f"the file system does not give the size of {path}")
-        tag = next((str(info[key]) for key in _TAGS if info.get(key)), None)
-        time = next((info[key] for key in _TIMES if info.get(key)), None)
-        self.known[path] = (path, int(info["size"]), _seconds(time), tag)
+        seconds = _seconds(next((info[key] for key in _TIMES if info.get(key)), None))
+        version = next((info[key] for key in _TAGS if info.get(key)), seconds and f"{seconds:.5f}")
+        # The engine keeps footers by path, whatever their store.
+        tag = f"{id(self):x}-{version}" if version else None
+        self.known[path] = (path, int(info["size"]), int(seconds), tag)
         return self.known[path]
 
     def describe(self, path: str, is_fresh: bool) -> Described:
@@ -153,8 +155,14 @@ class Storage(NamedTuple):
 
 
 def as_texts(options: StorageOptions) -> list[tuple[str, str]]:
-    given = ((key, value) for key, value in (options or {}).items() if value is not None)
-    return [(str(k), str(v).lower() if isinstance(v, bool) else str(v)) for k, v in given]
+    """The values within an option, such as its headers, are all marked to be kept out of errors."""
+    texts = []
+    for key, value in (options or {}).items():
+        if isinstance(value, Mapping):
+            texts += [(f"{key} secret {inner}", own) for inner, own in as_texts(value)]
+        elif value is not None:
+            texts.append((str(key), str(value).lower() if isinstance(value, bool) else str(value)))
+    return texts
 
 
 def storage_of(options: StorageOptions = None, filesystem: Any = None) -> Storage:

@@ -262,20 +262,21 @@ impl Engine {
         })
     }
 
-    /// A version of a Delta table, with the options that `deltalake` opened it with.
+    /// A version of a Delta table, with the options that `deltalake` opened it with. `None` if
+    /// its store is not built in.
     fn table_of_delta(
         &self,
         url: String,
         version: u64,
         options: Vec<(String, String)>,
         warn: &Bound<PyAny>,
-    ) -> PyResult<Table> {
+    ) -> PyResult<Option<Table>> {
         self.watched(warn, async move |session, _| {
             let secrets = Stores::new(options.clone(), None);
             let provider = Paths::delta_with_options(&session.ctx, &url, version, options).await;
             let provider = provider
                 .map_err(|error| with_message(&error, secrets.without_secrets(plain(&error))))?;
-            Ok(Table { provider, location: None })
+            Ok(provider.map(|provider| Table { provider, location: None }))
         })
     }
 

@@ -20,6 +20,8 @@ pyo3::import_exception!(datafusion_sampling._errors, SamplingError);
 /// asks the program to end.
 pub fn with_message(error: &DataFusionError, message: String) -> PyErr {
     let causes = || std::iter::successors(Some(error as &dyn Error), |own| (*own).source());
+    // A traceback prints the cause, which may hold what the message has hidden.
+    let hides_secrets = message.contains("***");
     let is_missing = match error.find_root() {
         DataFusionError::IoError(cause) => cause.kind() == ErrorKind::NotFound,
         DataFusionError::ObjectStore(cause) => matches!(**cause, StoreError::NotFound { .. }),
@@ -34,7 +36,7 @@ pub fn with_message(error: &DataFusionError, message: String) -> PyErr {
         return own;
     };
     let ending = Python::try_attach(|py| {
-        own.set_cause(py, Some(exception.clone_ref(py)));
+        own.set_cause(py, (!hides_secrets).then(|| exception.clone_ref(py)));
         (!exception.is_instance_of::<PyException>(py)).then(|| exception.clone_ref(py))
     });
     ending.flatten().unwrap_or(own)

@@ -4,13 +4,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
-use arrow::datatypes::FieldRef;
 use datafusion::catalog::TableProvider;
-use datafusion::common::{Result, TableReference, internal_err, plan_datafusion_err};
-use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::common::{Result, TableReference, internal_err};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::SessionContext;
-use datafusion_sampling::paths::{Paths, Stores, Watch};
+use datafusion_sampling::paths::{Paths, Stores, Watch, rescan};
 use parking_lot::Mutex;
 
 use crate::scans::{change_scans, replace, tables_in};
@@ -91,26 +89,6 @@ fn mentions(sql: &str, name: &str) -> bool {
     sql.match_indices(&name).any(|(at, _)| {
         !sql[..at].ends_with(is_in_word) && !sql[at + name.len()..].starts_with(is_in_word)
     })
-}
-
-/// Points a scan at `table`, finding its columns by name if they have moved.
-fn rescan(scan: &mut TableScan, table: &Arc<dyn TableProvider>) -> Result<()> {
-    let now = table.schema();
-    if now.fields() != scan.source.schema().fields() {
-        let find = |field: &FieldRef| {
-            let found = now.column_with_name(field.name()).filter(|(_, new)| {
-                new.data_type() == field.data_type() && (field.is_nullable() || !new.is_nullable())
-            });
-            found.map(|(index, _)| index).ok_or_else(|| plan_datafusion_err!(
-                "the files of '{}' no longer have the column '{}' as {}. Register them again, and make any view of them again",
-                scan.table_name, field.name(), field.data_type()
-            ))
-        };
-        scan.projection =
-            Some(scan.projected_schema.fields().iter().map(find).collect::<Result<_>>()?);
-    }
-    scan.source = provider_as_source(Arc::clone(table));
-    Ok(())
 }
 
 impl Registered {

@@ -66,7 +66,7 @@ def test_a_table_object_is_at_its_own_version(edited):
     assert ids(dfs.sample(DeltaTable(edited, version=0), 10)) == [1, 2, 3]
 
 
-def test_a_registered_path_follows_commits_and_the_others_stay(edited):
+def test_a_path_follows_commits_and_an_object_stays(edited):
     session = dfs.Session()
     session.register("of_path", edited)
     session.register("of_object", DeltaTable(edited))
@@ -76,11 +76,12 @@ def test_a_registered_path_follows_commits_and_the_others_stay(edited):
         name: ids(session.sql(f"SELECT * FROM sample_rows({name}, 10)"))
         for name in ["of_path", "of_object", "of_view", f"'{edited}'"]
     }
-    assert list(drawn.values()) == [[1, 3, 4], [1, 3], [1, 3], [1, 3, 4]]
+    assert list(drawn.values()) == [[1, 3, 4], [1, 3], [1, 3, 4], [1, 3, 4]]
 
 
 @pytest.mark.parametrize(
-    ("version", "message"), [("7", "at version 7"), ("-1", "from 0 on"), ("'a'", "from 0 on")]
+    ("version", "message"),
+    [("7", "at version 7: its latest version is 1"), ("-1", "from 0 on"), ("'a'", "from 0 on")],
 )
 def test_a_bad_version_is_refused(edited, version, message):
     with pytest.raises(dfs.SamplingError, match=message):
@@ -361,3 +362,13 @@ def test_a_damaged_vector_is_named(with_vectors):
     file.unlink()
     with pytest.raises((dfs.SamplingError, FileNotFoundError), match=file.name):
         dfs.sample(with_vectors, ALL)
+
+
+def test_a_first_column_may_partition_and_is_null_where_it_is_empty(tmp_path):
+    write_deltalake(tmp_path, pa.table({"p": ["a", "", None], "id": [1, 2, 3]}), partition_by=["p"])
+    assert ids(dfs.sample(tmp_path, 9, where="p IS NULL AND id > 1", seed=1)) == [2, 3]
+
+
+def test_declaring_a_table_of_its_files_warns(edited):
+    with pytest.warns(dfs.PathWarning, match="deleted rows"):
+        dfs.sql(f"CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{edited}/'")

@@ -302,3 +302,19 @@ def test_many_threads_do_not_deadlock(python, tmp_path):
             print(sum(threads.map(draw, range(24))))
     """
     assert python(SLOW_SYSTEM + program, tmp_path).communicate(timeout=120) == ("240\n", "")
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
+def test_a_session_sees_a_file_that_is_written_again_at_once(name):
+    session, path = dfs.Session(), f"memory://{uuid.uuid4()}/{name}"
+    for numbers in [[1, 2], [7, 8]]:
+        text = "id\n{}\n{}\n".format(*numbers).encode()
+        fsspec.filesystem("memory").pipe(path, text if name == "a.csv" else parquet_of(numbers))
+        query = f"SELECT * FROM sample_rows((SELECT * FROM '{path}' WHERE id >= {numbers[0]}), 9)"
+        assert ids(session.sql(query)) == numbers
+
+
+def test_a_password_in_a_quoted_path_is_refused_and_not_shown():
+    with pytest.raises(dfs.SamplingError, match="has a password") as raised:
+        dfs.sql("EXPLAIN SELECT * FROM 'memory://me:hunter22@host/a.parquet'")
+    assert "hunter22" not in str(raised.value)

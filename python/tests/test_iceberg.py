@@ -216,7 +216,7 @@ def test_equality_deletes_are_refused(create, events, monkeypatch):
     [
         ({"row_filter": "id >= 900"}, True),
         ({"row_filter": "bytes > 5", "selected_fields": ("id",)}, True),
-        ({"row_filter": "country = 'fr'", "selected_fields": ("id",)}, False),
+        ({"row_filter": "country = 'fr'", "selected_fields": ("id",)}, True),
         ({"limit": 7}, True),
         ({"selected_fields": ("country", "id")}, False),
     ],
@@ -256,3 +256,12 @@ def test_the_shell_names_the_way_that_works(create, events, dfsample):
     folder = table.location().removeprefix("file://")
     status, _, errors = dfsample("-c", f"SELECT * FROM '{folder}/data' TABLESAMPLE (1 ROWS)")
     assert status == 0 and "Iceberg" in errors and "load it with pyiceberg" in errors
+
+
+def test_a_scans_filter_leaves_out_the_null_partition(create):
+    data = pa.table({"id": [1, 2, 3], "p": ["a", "b", None]})
+    table = create(data)
+    with table.update_spec() as spec:
+        spec.add_identity("p")
+    table.append(data)
+    assert ids(dfs.sample(table.scan(row_filter="p != 'a'"), ALL)) == [2]

@@ -99,5 +99,6 @@ pub fn decode(bytes: &[u8], schema: SchemaRef) -> Result<ParquetTable> {
         partition_columns,
         files: files.into(),
         mapping,
+        latest_at: None,
     })
 }

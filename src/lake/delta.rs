@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, AsArray, RecordBatch, StructArray};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StructArray};
 use datafusion::arrow::datatypes::{Field, Int32Type, Int64Type, Schema};
 use datafusion::catalog::Session;
 use datafusion::common::{DataFusionError, Result, ScalarValue, exec_datafusion_err, exec_err};
@@ -72,6 +72,15 @@ fn column<'a>(of: &'a StructArray, name: &str) -> Result<&'a dyn Array> {
     found.ok_or_else(|| exec_datafusion_err!("the log's list of files has no {name}"))
 }
 
+/// The protocol takes an empty value of any type for NULL, where the kernel keeps an empty text.
+fn partition_value(values: &ArrayRef, row: usize) -> Result<ScalarValue> {
+    Ok(match ScalarValue::try_from_array(values, row)? {
+        ScalarValue::Utf8(text) => ScalarValue::Utf8(text.filter(|own| !own.is_empty())),
+        ScalarValue::Binary(bytes) => ScalarValue::Binary(bytes.filter(|own| !own.is_empty())),
+        other => other,
+    })
+}
+
 /// One table's log, and the means to read it.
 struct Log {
     root: Url,
@@ -133,8 +142,7 @@ impl Log {
             let url =
                 url.map_err(|cause| exec_datafusion_err!("its log has the path {path}: {cause}"))?;
             let values = keys.iter().flat_map(|keys| keys.columns());
-            let values =
-                values.map(|key| ScalarValue::try_from_array(key, row)).collect::<Result<_>>()?;
+            let values = values.map(|key| partition_value(key, row)).collect::<Result<_>>()?;
             let mut file = DataFile::new(self.location(&url)?, sizes.value(row) as u64)
                 .with_partition_values(values);
             let json = statistics.is_valid(row).then(|| statistics.value(row));
@@ -160,7 +168,15 @@ impl Log {
     ) -> Result<ParquetTable> {
         let snapshot = Snapshot::builder_for(&self.root);
         let snapshot = version.into_iter().fold(snapshot, |all, version| all.at_version(version));
-        let snapshot = snapshot.build(&*self.engine).map_err(failure)?;
+        let snapshot = snapshot.build(&*self.engine).map_err(|cause| {
+            let latest = || Snapshot::builder_for(&self.root).build(&*self.engine).ok();
+            match version
+                .and_then(|asked| Some(latest()?.version()).filter(|latest| *latest < asked))
+            {
+                Some(latest) => exec_datafusion_err!("its latest version is {latest}"),
+                None => failure(cause),
+            }
+        })?;
         let mode =
             snapshot.table_properties().column_mapping_mode.unwrap_or(ColumnMappingMode::None);
         let stored_as = |field: &Field| {

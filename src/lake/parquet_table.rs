@@ -1,6 +1,7 @@
 //! A provider of a list of Parquet files.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
@@ -107,6 +108,9 @@ pub struct ParquetTable {
     /// In order, each with its [`Entry`].
     pub(crate) files: Arc<[PartitionedFile]>,
     pub(crate) mapping: ColumnMapping,
+    /// The path of the Delta table whose latest version this was, and when.
+    #[cfg_attr(not(feature = "paths"), expect(dead_code))]
+    pub(crate) latest_at: Option<(String, Instant)>,
 }
 
 /// A table format's field, less its notes on how files know it. DataFusion compares those too.
@@ -116,7 +120,9 @@ fn bare(field: &FieldRef) -> FieldRef {
         DataType::LargeList(item) => DataType::List(item),
         other => other,
     };
-    Arc::new(Field::new(field.name(), data_type, field.is_nullable()))
+    let mut metadata = field.metadata().clone();
+    metadata.retain(|key, _| key.starts_with("ARROW:extension:"));
+    Arc::new(Field::new(field.name(), data_type, field.is_nullable()).with_metadata(metadata))
 }
 
 impl ParquetTable {
@@ -163,6 +169,7 @@ impl ParquetTable {
             schema,
             partition_columns,
             files,
+            latest_at: None,
         })
     }
 

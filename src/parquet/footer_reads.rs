@@ -59,6 +59,11 @@ impl FileMetadata for Skimmed {
     }
 }
 
+/// Whether a listing would show that the file has been written again.
+pub fn has_version(file: &ObjectMeta) -> bool {
+    file.e_tag.is_some() || has_time(file)
+}
+
 impl Footer {
     /// The rows of each row group.
     pub fn lengths(&self) -> Vec<u64> {
@@ -83,10 +88,9 @@ impl Footer {
     fn cached(runtime: &RuntimeEnv, file: &ObjectMeta) -> Option<Self> {
         let cache = runtime.cache_manager.get_file_metadata_cache();
         let entry = cache.get(&file.location)?;
-        let has_version = file.e_tag.is_some() || has_time(file);
         let is_alike =
             entry.meta.e_tag.is_some() == file.e_tag.is_some() && entry.is_valid_for(file);
-        if !(has_version && is_alike && is_same_version(&entry.meta, file)) {
+        if !(has_version(file) && is_alike && is_same_version(&entry.meta, file)) {
             cache.remove(&file.location);
             return None;
         }

@@ -20,7 +20,7 @@ use datafusion::parquet::arrow::{
 };
 use datafusion::parquet::file::metadata::ParquetMetaData;
 use datafusion::physical_expr::expressions::Literal;
-use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::utils::{collect_columns, reassign_expr_columns};
 use datafusion::physical_expr::{PhysicalExpr, PhysicalExprSimplifier, split_conjunction};
 use datafusion::physical_expr_adapter::{
     DefaultPhysicalExprAdapterFactory, PhysicalExprAdapterFactory, replace_columns_with_literals,
@@ -47,9 +47,11 @@ fn in_partition(
         );
     }
     let names = config.table_partition_cols().iter().map(|field| field.name().as_str());
-    replace_columns_with_literals(
-        Arc::clone(filter),
-        &names.zip(&file.partition_values).collect::<HashMap<_, _>>(),
+    let values: HashMap<_, _> = names.zip(&file.partition_values).collect();
+    // The table may have its columns in another order than the files.
+    reassign_expr_columns(
+        replace_columns_with_literals(Arc::clone(filter), &values)?,
+        config.file_schema(),
     )
 }
 

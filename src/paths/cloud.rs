@@ -114,7 +114,7 @@ fn configured<B, K: FromStr>(builder: B, options: &Options, set: fn(B, K, String
 /// AWS's own library finds profiles, single sign-on and instance roles, but may ask the network
 /// for them. So it is left out where the options or the environment say enough.
 async fn s3(url: &Url, options: &Options) -> Result<AmazonS3Builder> {
-    use AmazonS3ConfigKey::{AccessKeyId, Endpoint, Region, SkipSignature, Token};
+    use AmazonS3ConfigKey::{AccessKeyId, Endpoint, Region, S3Endpoint, SkipSignature, Token};
     let (set, bucket) = (AmazonS3Builder::with_config, url.host_str().unwrap_or_default());
     let given = configured(AmazonS3Builder::new(), options, set);
     let mut builder = AmazonS3Builder::from_env();
@@ -129,6 +129,11 @@ async fn s3(url: &Url, options: &Options) -> Result<AmazonS3Builder> {
             set,
         );
     }
+    // This key outranks the plain one, even where it comes from the environment.
+    let endpoint_of = |own: &AmazonS3Builder| {
+        own.get_config_value(&S3Endpoint).or(own.get_config_value(&Endpoint))
+    };
+    let endpoint = endpoint_of(&given).or(endpoint_of(&builder));
     let builder = configured(builder, options, set).with_bucket_name(bucket);
     let has_keys = |own: &AmazonS3Builder| {
         own.get_config_value(&AccessKeyId).is_some()
@@ -136,8 +141,7 @@ async fn s3(url: &Url, options: &Options) -> Result<AmazonS3Builder> {
                 .get_config_value(&SkipSignature)
                 .is_some_and(|skips| skips.eq_ignore_ascii_case("true"))
     };
-    let (region, endpoint) =
-        (builder.get_config_value(&Region), builder.get_config_value(&Endpoint));
+    let region = builder.get_config_value(&Region);
     let builder = match url.scheme() {
         "oss" => {
             configured(get_oss_object_store_builder(url, &AwsOptions::default())?, options, set)
@@ -156,6 +160,8 @@ async fn s3(url: &Url, options: &Options) -> Result<AmazonS3Builder> {
             configured(get_s3_object_store_builder(url, &found, false).await?, options, set)
         }
     };
+    let builder =
+        endpoint.iter().fold(builder, |own, endpoint| own.with_config(S3Endpoint, endpoint));
     let is_plain = endpoint.is_some_and(|own| own.starts_with("http://"));
     let is_settled = options.keys().any(|key| key.ends_with("allow_http"))
         || std::env::var_os("AWS_ALLOW_HTTP").is_some();

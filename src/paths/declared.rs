@@ -7,7 +7,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::CreateExternalTable;
 
 use super::files::{PathOpener, blocking, is_pipe, on_disk};
-use super::listing::url_of;
+use super::listing::{DELTA, url_of, warn_of_table};
 use super::parquet_columns::ParquetColumns;
 use super::table::table_of;
 use super::text::may_have_quoted_line_breaks;
@@ -65,6 +65,10 @@ pub async fn prepare(
     for location in &mut table.locations {
         if is_pipe(location) {
             *location = files.spooled(location, watch).await?.to_string_lossy().into();
+        }
+        // A store may need the statement's own options, which are not yet applied.
+        if url_of(location).is_none() && files.has_delta_log(state, location).await? {
+            warn_of_table(location, DELTA, watch);
         }
         if table.file_type.eq_ignore_ascii_case("csv") && url_of(location).is_none() {
             local.extend(

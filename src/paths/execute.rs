@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::{Result, TableReference};
+use datafusion::common::{Result, TableReference, exec_datafusion_err};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::dml::CopyTo;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
@@ -56,6 +56,7 @@ pub async fn execute(
     watch: &Watch,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let _replaced = Replaced::by(ctx, &plan).await;
+    let target = copy_in(&mut plan).map(|copy| copy.output_url.clone()).unwrap_or_default();
     let stage = match copy_in(&mut plan) {
         Some(copy) => StagedOutput::of(ctx, copy, on_cluster, watch).await?,
         None => None,
@@ -67,5 +68,10 @@ pub async fn execute(
         Ok(_) => stage.commit().await?,
         Err(_) => stage.discard().await,
     }
+    // DataFusion's writer of text drops the store's reason, and asks for a bug report.
+    let result = result.map_err(|cause| match cause.to_string().contains("while finalizing writes") {
+        true => exec_datafusion_err!("cannot write '{target}': the store did not take it, so check the permission to write there"),
+        false => cause,
+    });
     Ok(MemorySourceConfig::try_new_exec(&[result?], schema, None)?)
 }

@@ -26,6 +26,7 @@ use super::text::options::ReadOptions;
 use super::text::source::Source;
 use super::text::{Surveyed, survey_delimited, survey_json};
 use super::watch::Watch;
+use crate::parquet::footer_reads::has_version;
 use crate::process::with_rayon;
 
 const STDIN: [&str; 3] = ["/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"];
@@ -163,6 +164,7 @@ impl PathOpener {
             DataFusionError::ObjectStore(_) => cause.context(format!("cannot list '{path}'")),
             other => other,
         })?;
+        self.warn_of_log_above(state, path, watch).await?;
         // A plan loses its glob on the way to a cluster.
         listing.plain.take_if(|(url, _)| self.on_cluster && url.get_glob().is_some());
         Ok(listing)
@@ -274,6 +276,8 @@ impl PathOpener {
         }
         let key = options.call(paths);
         let known = self.texts.lock().get(&key).cloned();
+        // A file with no version may have changed unseen.
+        let known = known.filter(|_| listing.files.iter().all(|file| has_version(&file.meta)));
         if let Some(known) =
             known.filter(|known| known.files == listing.files && known.format == format)
         {

@@ -137,9 +137,15 @@ async fn all_under(state: &SessionState, url: &ListingTableUrl) -> Result<Vec<Ob
 
 /// A table format's name, and the way to read its tables rightly.
 type TableFormat = (&'static str, &'static str);
-const DELTA: TableFormat = ("Delta Lake", "give just its folder as the path");
+pub const DELTA: TableFormat = ("Delta Lake", "give just its folder as the path");
 const ICEBERG: TableFormat =
     ("Iceberg", "load it with pyiceberg, and pass it to datafusion_sampling.sample");
+
+pub fn warn_of_table(path: &str, (format, remedy): TableFormat, watch: &Watch) {
+    watch.warn(format!(
+        "'{path}' is in a table of {format}, whose files can include deleted rows. They are read as plain files. To read the table, {remedy}"
+    ));
+}
 
 /// The table format whose folder holds these files, or is above them.
 fn table_format(start: &str, is_local: bool, all: &[ListedFile]) -> Option<TableFormat> {
@@ -193,11 +199,15 @@ impl Listing {
         watch: &Watch,
     ) -> Result<Self> {
         let is_local = stores.is_local(path);
-        let (start, pattern) = split(path, is_local);
+        // In fsspec's `zip://a/*.csv::b.zip`, what follows the glob says where the archive is.
+        let outer =
+            path.find('*').filter(|_| !is_local).and_then(|at| Some(at + path[at..].find("::")?));
+        let (inner, outer) = path.split_at(outer.unwrap_or(path.len()));
+        let (start, pattern) = split(inner, is_local);
         if is_local && !start.is_empty() && !Path::new(start).exists() {
             return Ok(Self::of_files(ObjectStoreUrl::local_filesystem(), vec![]));
         }
-        let url = stores.locate(state.runtime_env(), start).await?;
+        let url = stores.locate(state.runtime_env(), &format!("{start}{outer}")).await?;
         let (store, all) = (url.object_store(), all_under(state, &url).await?);
         if let [meta] = &all[..]
             && meta.location == *url.prefix()
@@ -223,11 +233,7 @@ impl Listing {
         {
             return Ok(Self { is_delta_table: true, ..Self::of_files(store, vec![]) });
         }
-        if let Some((format, remedy)) = table_format(&start, is_local, &all) {
-            watch.warn(format!(
-                "'{path}' is in a table of {format}, whose files can include deleted rows. They are read as plain files. To read the table, {remedy}"
-            ));
-        }
+        table_format(&start, is_local, &all).inspect(|format| warn_of_table(path, *format, watch));
         let pattern = pattern.trim_end_matches('/');
         let glob = Pattern::new(pattern).map_err(|cause| {
             plan_datafusion_err!(

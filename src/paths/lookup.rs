@@ -5,11 +5,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::catalog::{TableProvider, UrlTableFactory};
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::execution::SessionState;
 use parking_lot::Mutex;
 
 use super::files::{PathOpener, no_file};
+use super::listing::url_of;
 use super::text::options::ReadOptions;
 use super::watch::Watch;
 
@@ -64,6 +65,14 @@ impl UrlTableFactory for PathLookup {
     async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         if let Some(known) = self.found.lock().get(name) {
             return Ok(known.clone());
+        }
+        // The path is the table's name, which plans and the names of columns show.
+        if url_of(name)
+            .is_some_and(|url| url.password().is_some() && !url.scheme().starts_with("http"))
+        {
+            return plan_err!(
+                "the path '{name}' has a password, which a plan would show. Give it in storage_options"
+            );
         }
         let table = if self.is_path(name) {
             self.files.table(&self.state, &[name.into()], &self.watch).await?

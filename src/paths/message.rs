@@ -47,7 +47,7 @@ fn shortened(message: String) -> String {
 }
 
 /// The text, less the password and the query of each URL in it. A query may be a signature.
-fn without_url_secrets(text: &str) -> String {
+pub fn without_url_secrets(text: &str) -> String {
     let mut pieces = text.split("://");
     let mut clean = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {

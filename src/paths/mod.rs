@@ -35,9 +35,10 @@ mod text;
 mod watch;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use datafusion::catalog::{DynamicFileCatalog, TableProvider};
-use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{CreateExternalTable, DdlStatement, LogicalPlan};
 use datafusion::physical_plan::ExecutionPlan;
@@ -60,6 +61,7 @@ use self::read_csv::ReadCsvPlanner;
 #[cfg(feature = "cli")]
 pub(crate) use self::scratch::remove_folder;
 pub use self::stores::{FileSystems, Stores};
+pub use self::table::rescan;
 pub use self::watch::Watch;
 pub use crate::columns::layout::map_child_fields;
 use crate::lake::sql::DELTA_TABLE;
@@ -137,6 +139,12 @@ impl Paths {
             for location in locations {
                 let Some(url) = listing::url_of(location) else { continue };
                 let own = self.0.stores.set_up(planned.state.runtime_env(), url.clone()).await?;
+                if planned.state.runtime_env().object_store_registry.get_store(&own).is_err() {
+                    return plan_err!(
+                        "no store is built in for {}://, and only a built-in store or a local path can be written to or declared as a table",
+                        own.scheme()
+                    );
+                }
                 if own != url {
                     *location = own.into();
                 }
@@ -162,7 +170,7 @@ impl Paths {
         sql: &str,
         watch: &Arc<Watch>,
     ) -> Result<Planned> {
-        let (mut state, tokens) = (ctx.state(), tokens_of(ctx, sql));
+        let (mut state, tokens, began) = (ctx.state(), tokens_of(ctx, sql), Instant::now());
         let quoted = tokens.iter().filter_map(|token| match token {
             Token::SingleQuotedString(text) => Some(text.clone()),
             _ => None,
@@ -189,7 +197,8 @@ impl Paths {
             async move { state.statement_to_plan(statement?).await }
         };
         let planned = names::plan_with_any_case(&tokens, &statement, plan).await;
-        let (mut plan, sql) = planned.map_err(|error| lookup.explain(error))?;
+        let (plan, sql) = planned.map_err(|error| lookup.explain(error))?;
+        let mut plan = self.0.at_latest_versions(&state, plan, began).await?;
         if let LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) = &mut plan {
             declared::prepare(&self.0, &state, table, watch).await?;
         }
@@ -222,14 +231,14 @@ impl Paths {
 
 #[cfg(feature = "cli")]
 impl Paths {
-    /// A version of the Delta table at `url`, in a store of its own with these `options`. They come
+    /// A version of the Delta table at `url`, or `None` if no store is built in for that. It is in a store of its own with these `options`. They come
     /// from another library, so those that `object_store` does not know are left out.
     pub async fn delta_with_options(
         ctx: &SessionContext,
         url: &str,
         version: u64,
         options: Vec<(String, String)>,
-    ) -> Result<Arc<dyn TableProvider>> {
+    ) -> Result<Option<Arc<dyn TableProvider>>> {
         delta::with_own_store(&ctx.state(), url, version, options).await
     }
 

@@ -3,14 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, FieldRef, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err};
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::listing::{
     ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl, PartitionedFile,
 };
+use datafusion::datasource::provider_as_source;
 use datafusion::execution::SessionState;
+use datafusion::logical_expr::TableScan;
 use percent_encoding::percent_decode_str;
 
 use super::listing::{ListedFile, Listing};
@@ -117,4 +119,24 @@ pub fn table_of(
         files: files.collect::<Result<_>>()?,
         _keeps: folder.map(|folder| folder as _),
     }))
+}
+
+/// Points a scan at `table`, finding its columns by name if they have moved.
+pub fn rescan(scan: &mut TableScan, table: &Arc<dyn TableProvider>) -> Result<()> {
+    let now = table.schema();
+    if now.fields() != scan.source.schema().fields() {
+        let find = |field: &FieldRef| {
+            let found = now.column_with_name(field.name()).filter(|(_, new)| {
+                new.data_type() == field.data_type() && (field.is_nullable() || !new.is_nullable())
+            });
+            found.map(|(index, _)| index).ok_or_else(|| plan_datafusion_err!(
+                "the files of '{}' no longer have the column '{}' as {}. Register them again, and make any view of them again",
+                scan.table_name, field.name(), field.data_type()
+            ))
+        };
+        scan.projection =
+            Some(scan.projected_schema.fields().iter().map(find).collect::<Result<_>>()?);
+    }
+    scan.source = provider_as_source(Arc::clone(table));
+    Ok(())
 }

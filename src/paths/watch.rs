@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
+use super::message::without_url_secrets;
+
 /// One statement's warnings and progress.
 #[derive(Debug, Default)]
 pub struct Watch {
@@ -55,7 +57,7 @@ impl Watch {
     }
 
     pub(super) fn warn(&self, warning: String) {
-        let mut warnings = self.warnings.lock();
+        let (warning, mut warnings) = (without_url_secrets(&warning), self.warnings.lock());
         if !warnings.contains(&warning) {
             warnings.push(warning);
         }

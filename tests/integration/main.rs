@@ -9,6 +9,8 @@ mod cluster_stages;
 #[cfg(feature = "cli")]
 mod copies;
 mod damage;
+#[cfg(feature = "delta")]
+mod delta;
 mod estimates;
 mod estimators;
 mod fixtures;
@@ -30,6 +32,7 @@ mod parquet_reads;
 #[cfg(feature = "cli")]
 mod paths;
 mod protocols;
+mod providers;
 mod quotas;
 #[cfg(feature = "cli")]
 mod read_csv;

@@ -86,7 +86,7 @@ fn what_a_folder_leaves_out_or_hides_is_warned_of() {
     folder.write("mixed/notes.csv", "a\n1\n");
     for (path, row, warning) in [
         ("deep", "0", "use 'deep/**/*.parquet'"),
-        ("delta", "2", "Delta Lake"),
+        ("delta/**/*.parquet", "2", "give just its folder"),
         ("delta/k=1", "2", "Delta Lake"),
         ("ice/data/*.parquet", "3", "Iceberg"),
         ("mixed/", "4", "leaves out mixed/notes.csv"),
