@@ -23,6 +23,7 @@ use datafusion::common::Result;
 
 pub(crate) mod cost;
 pub(crate) mod distinct;
+mod leaders;
 pub(crate) mod priority;
 mod probe;
 pub(crate) mod quota;

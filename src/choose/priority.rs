@@ -13,9 +13,10 @@ use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
 use super::cost::StrategyCosts;
+use super::leaders::Leaders;
 use super::probe::{ProbeThreshold, Round};
 use super::ranking::Ranking;
-use crate::sampler::top_k::TopK;
+use crate::sampler::basket::Item;
 use crate::table::read_task::{ReadTask, TableReader};
 use crate::table::rows::{NumberedRows, RowStream};
 use crate::table::{Columns, ROWS_PER_PICK, RowExpr, Slice, Table, indices_in};
@@ -26,9 +27,6 @@ const PILOT_ROWS: u64 = 1024;
 /// A rate that was seen in this many rows is trusted.
 const ENOUGH_HITS: usize = 6;
 const MAX_ROUNDS: usize = 4;
-/// Rows that tie with the last winner are all kept, since the aggregate orders them by their
-/// values. The search gives up if there are more than this.
-const MAX_TIES: usize = 1 << 16;
 
 /// A search for the winners of some rankings, among the rows that pass the `filters`.
 #[derive(Clone, Debug)]
@@ -47,11 +45,11 @@ pub struct SearchReport {
     pub scanned_rows: usize,
 }
 
-/// For each ranking, the lowest keys so far, with their row numbers.
-type Leaders = Arc<[Mutex<TopK<u64>>]>;
+/// For each ranking.
+type AllLeaders = Arc<[Mutex<Leaders>]>;
 
 enum Outcome {
-    Found(Leaders),
+    Found(AllLeaders),
     GoOn,
     /// A row is bad, statistics are false, or too many rows tie. The plan above then reads every
     /// row, and reports a bad one in its own words.
@@ -130,7 +128,7 @@ impl Search {
         };
         let mut numbers = vec![];
         for leaders in leaders.iter() {
-            numbers.extend(leaders.lock().prune().iter().map(|(_, number)| *number));
+            numbers.extend(leaders.lock().items().iter().map(|item| item.number));
         }
         numbers.sort_unstable();
         numbers.dedup();
@@ -139,16 +137,28 @@ impl Search {
 
     /// Returns false if the search cannot go on. `probed` is the table, if some rows go unread by
     /// their blocks' stated weights, which one heavier row proves false.
-    fn offer(&self, leaders: &Leaders, rows: NumberedRows, probed: Option<&Table>) -> Result<bool> {
+    fn offer(
+        &self,
+        leaders: &AllLeaders,
+        rows: NumberedRows,
+        probed: Option<&Table>,
+    ) -> Result<bool> {
         let rows = rows.passing(&self.filters)?;
         let numbers = rows.numbers.values();
         for (ranking, leaders) in self.rankings.iter().zip(leaders.iter()) {
             let (candidates, bound) = (ranking.candidates(&rows)?, leaders.lock().bound());
             let is_sound =
                 probed.is_none_or(|table| ranking.is_as_stated(&candidates, numbers, table));
-            let (within, mut leaders) = (candidates.within(bound)?, leaders.lock());
-            leaders.extend(within.iter().map(|own| (own.key, numbers[own.row as usize])));
-            if !is_sound || leaders.ties() > MAX_TIES {
+            let (within, costs) = (candidates.within(bound)?, ranking.costs(&rows)?);
+            let items = within.iter().map(|own| {
+                let row = own.row as usize;
+                Item {
+                    key: own.key,
+                    number: numbers[row],
+                    cost: costs.as_ref().map_or(0.0, |all| all[row]),
+                }
+            });
+            if !leaders.lock().extend(items) || !is_sound {
                 return Ok(false);
             }
         }
@@ -212,19 +222,27 @@ impl Running {
         let passing = passing.collect::<Result<Vec<_>>>()?;
         let mut guess = Guess { round: Round(vec![]), is_trusted: true };
         for ranking in &self.search.rankings {
-            let (mut weights, mut blocks_with_hits) = (vec![], 0);
+            let (mut weights, mut blocks_with_hits, mut weighted_cost) = (vec![], 0, 0.0);
             for rows in &passing {
                 let own = ranking.candidates(rows)?;
                 if !ranking.is_as_stated(&own, rows.numbers.values(), &self.reader.table) {
                     return Ok(None);
                 }
-                let live = (0..own.len()).filter(|row| own.is_live(*row));
-                weights.extend(
-                    live.map(|row| own.weights.as_ref().map_or(1.0, |all| all.values[row])),
-                );
+                let costs = ranking.costs(rows)?;
+                for row in (0..own.len()).filter(|row| own.is_live(*row)) {
+                    let weight = own.weights.as_ref().map_or(1.0, |all| all.values[row]);
+                    weighted_cost += costs.as_ref().map_or(0.0, |all| weight * all[row]);
+                    weights.push(weight);
+                }
                 blocks_with_hits += usize::from(own.live_count() > 0);
             }
             let hits = weights.len();
+            let keep = match ranking.budget.as_ref().filter(|_| weighted_cost > 0.0) {
+                Some((budget, _)) => {
+                    (budget * weights.iter().sum::<f64>() / weighted_cost + 1.0) as usize
+                }
+                None => ranking.keep,
+            };
             // Rows that pass in only some of the blocks say little about the others.
             guess.is_trusted &= hits >= ENOUGH_HITS && 2 * blocks_with_hits > passing.len();
             if hits == 0 {
@@ -234,7 +252,7 @@ impl Running {
             let few: Vec<_> =
                 weights.iter().copied().step_by(weights.len().div_ceil(512)).collect();
             let scale = scale * weights.len() as f64 / few.len() as f64 / doubt(hits);
-            match ProbeThreshold::expecting(with_margin(ranking.keep), &few, scale) {
+            match ProbeThreshold::expecting(with_margin(keep), &few, scale) {
                 Some(threshold) => guess.round.0.push(threshold),
                 None => return Ok(None),
             }
@@ -274,18 +292,15 @@ impl Running {
 
     /// Invariant: every row within a ranking's threshold has been read. So if enough are within it,
     /// no row that was not read can win. Otherwise this raises the thresholds for the next round.
-    fn is_final(&self, guess: &mut Guess, leaders: &Leaders) -> bool {
+    fn is_final(&self, guess: &mut Guess, leaders: &AllLeaders) -> bool {
         let (mut is_final, rankings) = (true, self.search.rankings.iter());
         guess.is_trusted = true;
         for ((ranking, threshold), leaders) in rankings.zip(&mut guess.round.0).zip(leaders.iter())
         {
-            let bound = threshold.key(ranking);
-            let hits = leaders.lock().prune().iter().filter(|(key, _)| *key <= bound).count();
-            if hits < ranking.keep {
+            if let (hits, Some(keep)) = leaders.lock().progress(ranking, threshold.key(ranking)) {
                 is_final = false;
                 guess.is_trusted &= hits >= ENOUGH_HITS;
-                *threshold =
-                    threshold.times(with_margin(ranking.keep) * doubt(hits) / (hits as f64 + 1.0));
+                *threshold = threshold.times(with_margin(keep) * doubt(hits) / (hits as f64 + 1.0));
             }
         }
         is_final
@@ -293,8 +308,8 @@ impl Running {
 
     /// Ranks the rows that a round names, or else every row.
     async fn read(&mut self, round: Option<Round>) -> Result<Outcome> {
-        let leaders: Leaders =
-            self.search.rankings.iter().map(|own| TopK::new(own.keep).into()).collect();
+        let leaders: AllLeaders =
+            self.search.rankings.iter().map(|own| Leaders::of(own).into()).collect();
         let read = |(task, slices): (ReadTask, Vec<Slice>)| {
             let (search, leaders, round) =
                 (Arc::clone(&self.search), Arc::clone(&leaders), round.clone());

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
-use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::common::Result;
 
+use crate::columns::numbers::read_costs;
 use crate::sketch::rows::{Rows, live_rows};
 use crate::sketch::spec::{Kind, Spec};
 use crate::table::rows::NumberedRows;
@@ -24,11 +25,17 @@ pub struct Ranking {
     /// With a weight, each block's greatest. It is infinite unless statistics prove the block's
     /// weights valid.
     pub heaviest: Vec<f64>,
+    /// With a budget and each row's cost, those decide how many rows win, and `keep` is a guess.
+    pub budget: Option<(f64, RowExpr)>,
 }
 
 impl Ranking {
     pub fn expressions(&self) -> impl Iterator<Item = &RowExpr> {
-        self.conditions.iter().chain(&self.weight).chain(&self.row_id)
+        self.conditions
+            .iter()
+            .chain(&self.weight)
+            .chain(&self.row_id)
+            .chain(self.budget.as_ref().map(|(_, cost)| cost))
     }
 
     /// The rows as the aggregate reads them, so that they get its priorities.
@@ -44,6 +51,14 @@ impl Ranking {
         let spec = Spec { kind, size: self.keep, seed: Some(self.seed), window: None };
         let numbers: ArrayRef = Arc::new(rows.numbers.clone());
         Rows::read(&spec, &numbers, weights?.as_ref(), ids?.as_ref(), live)
+    }
+
+    /// With a budget, each row's cost. A condition must leave out those that are NULL.
+    pub fn costs(&self, rows: &NumberedRows) -> Result<Option<ScalarBuffer<f64>>> {
+        self.budget
+            .as_ref()
+            .map(|(_, cost)| read_costs(&rows.evaluate(cost)?, &mut None))
+            .transpose()
     }
 
     /// Whether no candidate is heavier than the statistics of its block allow.

@@ -116,6 +116,10 @@ struct CallMessage {
     rows: u64,
     #[prost(bool, tag = "8")]
     with_replacement: bool,
+    #[prost(double, optional, tag = "9")]
+    budget: Option<f64>,
+    #[prost(message, repeated, tag = "10")]
+    cost: Vec<PhysicalExprNode>,
 }
 
 /// What a chooser reads to decide. Each chooser uses the fields that it needs.
@@ -207,6 +211,8 @@ impl Encoder<'_> {
             weight: self.exprs(&ranking.weight)?,
             row_id: self.exprs(&ranking.row_id)?,
             heaviest: ranking.heaviest.clone(),
+            budget: ranking.budget.as_ref().map(|(budget, _)| *budget),
+            cost: self.exprs(ranking.budget.as_ref().map(|(_, cost)| cost))?,
             ..call(ranking.keep, ranking.seed)
         })
     }
@@ -303,6 +309,7 @@ impl<'a> Decoder<'a> {
             conditions: self.exprs(&message.conditions)?,
             weight: self.exprs(&message.weight)?.pop(),
             row_id: self.exprs(&message.row_id)?.pop(),
+            budget: message.budget.zip(self.exprs(&message.cost)?.pop()),
             heaviest: message.heaviest,
         })
     }

@@ -28,6 +28,7 @@ use super::task_fetch::for_task;
 use crate::functions::identity::Identity;
 use crate::operators::node::{Node, Operator, Plan};
 use crate::operators::sample::SampleTop;
+use crate::operators::shuffle::{Shuffle, ShuffleKeys};
 use crate::strategy::rows::spooled::SpooledSample;
 
 #[derive(Clone, PartialEq, Message)]
@@ -65,13 +66,15 @@ enum OperatorMessage {
     QuotaStage(QuotaMessage),
     #[prost(message, tag = "6")]
     Spooled(Box<SpooledMessage>),
+    #[prost(enumeration = "ShuffleKeys", tag = "7")]
+    Shuffle(i32),
 }
 
 #[derive(Clone, PartialEq, Message)]
 struct NodeMessage {
     #[prost(message, required, tag = "1")]
     schema: Schema,
-    #[prost(oneof = "OperatorMessage", tags = "2, 3, 4, 5, 6")]
+    #[prost(oneof = "OperatorMessage", tags = "2, 3, 4, 5, 6, 7")]
     operator: Option<OperatorMessage>,
 }
 
@@ -98,6 +101,8 @@ impl Codec {
             OperatorMessage::Assign(QuotaMessage::of_assign(assign))
         } else if let Some(stage) = operator_of(node) {
             OperatorMessage::QuotaStage(QuotaMessage::of_stage(stage))
+        } else if let Some(Shuffle(keys)) = operator_of(node) {
+            OperatorMessage::Shuffle((*keys).into())
         } else if let Some(SpooledSample { sample, columns }) = operator_of(node) {
             let sample = RowsMessage::of(sample, &DefaultLogicalExtensionCodec {})?;
             OperatorMessage::Spooled(Box::new(SpooledMessage {
@@ -133,6 +138,9 @@ impl Codec {
             }
             OperatorMessage::Assign(message) => Node::plan(message.assign()?, inputs, schema),
             OperatorMessage::QuotaStage(message) => Node::plan(message.stage()?, inputs, schema),
+            OperatorMessage::Shuffle(keys) => {
+                Node::plan(Shuffle(keys.try_into().map_err(damaged)?), inputs, schema)
+            }
             OperatorMessage::Spooled(message) => {
                 let sample = message.sample.sample(ctx, &DefaultLogicalExtensionCodec {})?;
                 Node::plan(

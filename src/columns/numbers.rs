@@ -113,6 +113,19 @@ impl Weights {
     }
 }
 
+/// Costs are checked as weights are, but one of zero stays live.
+pub fn read_costs(array: &dyn Array, live: &mut Live) -> Result<ScalarBuffer<f64>> {
+    skip_nulls(live, array);
+    let costs = as_floats(array)?;
+    let is_bad = |row: usize| !(0.0..=f64::MAX).contains(&costs[row]);
+    match (bit_range(&costs).1 > f64::MAX.to_bits())
+        .then(|| first_bad_row(costs.len(), live, is_bad))
+    {
+        Some(Some(row)) => exec_err!("cost is {}, but must be finite and not negative", costs[row]),
+        _ => Ok(costs),
+    }
+}
+
 /// An integer column's values as 64 bits each, and whether they are unsigned.
 pub fn integer_bits(array: &dyn Array) -> Result<(ScalarBuffer<u64>, bool)> {
     let array = decode(array)?;

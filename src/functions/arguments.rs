@@ -110,7 +110,7 @@ impl Argument {
     pub fn show(&self) -> String {
         match self {
             Self::Varying(expr) => format!("{expr}, which is not a constant"),
-            Self::Constant(value) if value.logical_null_count() > 0 => "NULL".into(),
+            _ if self.is_null() => "NULL".into(),
             Self::Constant(value) if value.data_type().is_string() => {
                 format!("'{}'", array_value_to_string(value, 0).unwrap_or_default())
             }
@@ -128,6 +128,10 @@ impl Argument {
             }
             _ => None,
         }
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self, Self::Constant(value) if value.logical_null_count() > 0)
     }
 
     pub fn integer(&self) -> Option<i128> {

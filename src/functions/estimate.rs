@@ -17,7 +17,8 @@ use super::arguments::{check_count, check_type, signature};
 use super::blame;
 use crate::sampler::totals::Estimand;
 use crate::sketch::Groups;
-use crate::sketch::estimates::{Estimates, result_type, state_types};
+use crate::sketch::design::{DesignEstimates, is_design};
+use crate::sketch::estimates::{Estimates, Estimator, result_type, state_types};
 
 pub const STATISTICS: [Estimand; 3] = [Estimand::Count, Estimand::Sum, Estimand::Avg];
 
@@ -58,7 +59,7 @@ fn document(statistic: Estimand) -> Documentation {
     }
     doc.with_argument(
         "probability",
-        "The row's chance of being in the sample: above 0, and at most 1.",
+        "The row's chance of being in the sample: above 0, and at most 1. Or a design_column, with no unit after it.",
     )
     .with_argument("unit", "In a sample of units, the row's unit.")
     .build()
@@ -80,9 +81,21 @@ impl EstimateUdaf {
         Ok(())
     }
 
-    fn new_accumulator(&self, arguments: usize, groups: usize) -> Box<EstimateAccumulator> {
-        let mut estimates =
-            Estimates::new(self.statistic, arguments == parameters(self.statistic).len());
+    /// Where the probability or the design is among the arguments.
+    fn probability_at(&self) -> usize {
+        parameters(self.statistic).len() - 2
+    }
+
+    fn takes_design(&self, arguments: &[FieldRef]) -> bool {
+        arguments.get(self.probability_at()).is_some_and(|own| is_design(own.data_type()))
+    }
+
+    fn new_accumulator(&self, arguments: &[FieldRef], groups: usize) -> Box<EstimateAccumulator> {
+        let by_unit = arguments.len() == parameters(self.statistic).len();
+        let mut estimates: Box<dyn Estimator> = match self.takes_design(arguments) {
+            true => Box::new(DesignEstimates::new(self.statistic)),
+            false => Box::new(Estimates::new(self.statistic, by_unit)),
+        };
         estimates.grow(groups);
         Box::new(EstimateAccumulator { name: name(self.statistic), estimates })
     }
@@ -105,14 +118,26 @@ impl AggregateUDFImpl for EstimateUdaf {
         let parameters = parameters(self.statistic);
         let numbers = &parameters[..parameters.len() - 1];
         check_count(self.name(), parameters, numbers.len(), types.len())?;
-        for (parameter, actual) in numbers.iter().zip(types) {
+        let has_design = is_design(&types[self.probability_at()]);
+        if has_design && types.len() > numbers.len() {
+            return plan_err!(
+                "{}: a design and a unit are both given, but the design has the unit: leave that out",
+                self.name()
+            );
+        }
+        for (parameter, actual) in
+            numbers.iter().zip(types).take(numbers.len() - usize::from(has_design))
+        {
             check_type(self.name(), parameter, actual, DataType::is_numeric, "a number")?;
         }
         Ok(result_type())
     }
 
     fn state_fields(&self, args: StateFieldsArgs) -> Result<Vec<FieldRef>> {
-        let types = state_types(args.input_fields.len() == parameters(self.statistic).len());
+        let types = match self.takes_design(args.input_fields) {
+            true => vec![("strata", DataType::LargeBinary)],
+            false => state_types(args.input_fields.len() == parameters(self.statistic).len()),
+        };
         let field = |(name, data_type)| {
             Arc::new(Field::new(format_state_name(args.name, name), data_type, true))
         };
@@ -125,7 +150,7 @@ impl AggregateUDFImpl for EstimateUdaf {
 
     fn accumulator(&self, args: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
         self.check_distinct(args.is_distinct)?;
-        Ok(self.new_accumulator(args.exprs.len(), 1))
+        Ok(self.new_accumulator(args.expr_fields, 1))
     }
 
     fn groups_accumulator_supported(&self, args: AccumulatorArgs) -> bool {
@@ -136,11 +161,11 @@ impl AggregateUDFImpl for EstimateUdaf {
         &self,
         args: AccumulatorArgs,
     ) -> Result<Box<dyn GroupsAccumulator>> {
-        Ok(self.new_accumulator(args.exprs.len(), 0))
+        Ok(self.new_accumulator(args.expr_fields, 0))
     }
 
     fn default_value(&self, _: &DataType) -> Result<ScalarValue> {
-        scalar(&self.new_accumulator(0, 1).estimates.results()?)
+        scalar(&self.new_accumulator(&[], 1).estimates.results()?)
     }
 
     fn documentation(&self) -> Option<&Documentation> {
@@ -151,7 +176,7 @@ impl AggregateUDFImpl for EstimateUdaf {
 
 struct EstimateAccumulator {
     name: &'static str,
-    estimates: Estimates,
+    estimates: Box<dyn Estimator>,
 }
 
 impl std::fmt::Debug for EstimateAccumulator {
@@ -161,7 +186,7 @@ impl std::fmt::Debug for EstimateAccumulator {
 }
 
 impl EstimateAccumulator {
-    fn take(&mut self, emit_to: EmitTo) -> Estimates {
+    fn take(&mut self, emit_to: EmitTo) -> Box<dyn Estimator> {
         self.estimates.split_off(if let EmitTo::First(groups) = emit_to {
             groups
         } else {
@@ -176,8 +201,7 @@ impl Accumulator for EstimateAccumulator {
     }
 
     fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
-        self.estimates.merge(states, Groups::One);
-        Ok(())
+        self.estimates.merge(states, Groups::One)
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
@@ -209,8 +233,7 @@ impl GroupsAccumulator for EstimateAccumulator {
 
     fn merge_batch(&mut self, states: &[ArrayRef], indices: &[usize], total: usize) -> Result<()> {
         self.estimates.grow(total);
-        self.estimates.merge(states, Groups::Each { indices, total });
-        Ok(())
+        self.estimates.merge(states, Groups::Each { indices, total })
     }
 
     fn state(&mut self, emit_to: EmitTo) -> Result<Vec<ArrayRef>> {

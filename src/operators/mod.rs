@@ -9,9 +9,11 @@
 //! | [`shared`] | keeps a sample that the query reads twice, in a [`spool`] |
 
 pub(crate) mod fetch;
+mod key_sort;
 pub(crate) mod node;
 pub(crate) mod quota;
 pub(crate) mod quota_stages;
 pub(crate) mod sample;
 pub(crate) mod shared;
+pub(crate) mod shuffle;
 pub(crate) mod spool;

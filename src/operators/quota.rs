@@ -55,8 +55,7 @@ pub struct Assign {
 }
 
 pub(super) fn reservation(context: &TaskContext) -> MemoryReservation {
-    MemoryConsumer::new("the strata of a fraction, a split or sizes")
-        .register(context.memory_pool())
+    MemoryConsumer::new("the strata of a sample or a split").register(context.memory_pool())
 }
 
 /// The most keys that a pass may keep, beside the few that any tally can.
@@ -111,10 +110,11 @@ impl Passes<'_> {
     }
 
     async fn find_cuts(&self, memory: &MemoryReservation) -> Result<ByStratum<Cuts>> {
-        let QuotaRule { with_replacement, is_weighted, ref quota, .. } = *self.rule;
+        let with_replacement = self.rule.with_replacement;
         let spare = budget(self.context) / self.plan.output_partitioning().partition_count().max(1);
-        let near = NearKeys::new(quota, spare).filter(|_| !is_weighted && !with_replacement);
-        let (mut censuses, held) = self.run(|| Census::new(with_replacement, near.clone())).await?;
+        let near = NearKeys::new(self.rule, spare);
+        let (mut censuses, held) =
+            self.run(|| Census::new(self.rule.clone(), near.clone())).await?;
         let mut near: Option<Vec<_>> =
             censuses.iter_mut().map(|census| census.near.take()).collect();
         let mut strata =
@@ -199,7 +199,7 @@ impl Assign {
     pub fn plan(self, first: Option<Plan>, rows: Plan) -> Plan {
         let field = |column: &Option<usize>| match column {
             Some(index) => rows.schema().field(*index).clone(),
-            None => Field::new("__sample_added", self.rule.quota.added_type(), true),
+            None => Field::new("__sample_added", self.rule.added_type(), true),
         };
         let schema = Schema::new(self.columns.iter().map(field).collect::<Vec<_>>());
         Node::plan(self, first.into_iter().chain([rows]).collect(), Arc::new(schema))

@@ -8,27 +8,32 @@
 //!
 //! `═>` shuffles counts by their strata, and `─┐` sends every task the cuts so far. A cluster
 //! cannot add a stage while it runs, so the last pass lists every key in its spans, which settles
-//! them all.
+//! them all. A [listed](crate::choose::quota::listed) design has one stage in one task, which a
+//! single process runs too.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, LargeBinaryArray, UInt64Array};
+use datafusion::arrow::array::{ArrayRef, AsArray, LargeBinaryArray, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::Distribution;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::execute_stream;
+use datafusion::physical_plan::metrics::SpillMetrics;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::key_sort::KeySort;
 use super::node::{Facts, Node, Operator, Partition, Plan};
 use super::quota::{reservation, room_for_keys, run_pass};
 use crate::choose::quota::candidates::{CandidateReader, STRATUM};
 use crate::choose::quota::census::Census;
 use crate::choose::quota::cuts::{Cuts, Narrowing};
+use crate::choose::quota::listed::{Balanced, Proportional, listed_key};
 use crate::choose::quota::rule::QuotaRule;
 use crate::choose::quota::{ByStratum, Counts, Pass, merge_into};
 use crate::columns::batches::batch_of;
+use crate::parquet::files::on_thread;
 use crate::table::Batches;
 
 /// A stratum's census takes about a kilobyte.
@@ -48,6 +53,8 @@ pub enum Step {
     List,
     /// Adds up the tallies, and finds the cuts or narrower spans.
     Settle,
+    /// Sees all the candidates, and lists their fates.
+    Decide,
 }
 
 /// The operator for one [`Step`].
@@ -62,7 +69,8 @@ fn schema() -> SchemaRef {
     Arc::new(Schema::new(vec![Field::new(STRATUM, DataType::UInt64, false), counts]))
 }
 
-/// The plan of the cuts, from a plan of the candidates for each of at least two passes.
+/// The plan of the cuts, from a plan of the candidates for each pass. A budget and a listed design
+/// take one, and the others at least two.
 pub fn cuts_in_stages(rule: &QuotaRule, passes: Vec<Plan>) -> Option<Plan> {
     let stage =
         |step, inputs| Node::plan(QuotaStage { rule: rule.clone(), step }, inputs, schema());
@@ -70,6 +78,7 @@ pub fn cuts_in_stages(rule: &QuotaRule, passes: Vec<Plan>) -> Option<Plan> {
     passes.into_iter().enumerate().fold(None, |cuts, (pass, candidates)| {
         let narrow = if pass == last { Step::List } else { Step::Narrow };
         Some(match cuts {
+            None if rule.is_listed() => stage(Step::Decide, vec![candidates]),
             None => stage(Step::Cut, vec![stage(Step::Census, vec![candidates])]),
             Some(cuts) => stage(Step::Settle, vec![stage(narrow, vec![cuts, candidates])]),
         })
@@ -120,6 +129,27 @@ impl Partition<QuotaStage> {
         let reader = CandidateReader::new(&self.node.operator.rule, self.number);
         Ok(run_pass(pass, self.input()?.boxed(), reader, reservation(&self.context)).await?.0)
     }
+
+    async fn in_proportion(&self) -> Result<ByStratum<Cuts>> {
+        let (rule, input) = (&self.node.operator.rule, self.input()?);
+        let key = Arc::new(Field::new("__sample_key", DataType::UInt64, false));
+        let keyed = Arc::new(Schema::new([input.schema().fields(), &[key][..]].concat()));
+        let metrics = SpillMetrics::new(&self.node.metrics, self.number);
+        let sort = KeySort::new(Arc::clone(&keyed), Arc::clone(&self.context), metrics);
+        let mut reader = CandidateReader::new(rule, 0);
+        let rows = input.map(move |batch| {
+            let own = reader.read(batch?)?;
+            let keys =
+                own.draws.iter().enumerate().map(|(row, draw)| listed_key(own.stratum(row), *draw));
+            let keys: ArrayRef = Arc::new(UInt64Array::from_iter_values(keys));
+            batch_of(Arc::clone(&keyed), [own.batch.columns(), &[keys]].concat(), own.draws.len())
+        });
+        let (pass, reader) = (Proportional::new(rule.clone()), CandidateReader::new(rule, 0));
+        run_pass(pass, sort.sort(rows.boxed()), reader, reservation(&self.context))
+            .await?
+            .0
+            .finish()
+    }
 }
 
 impl Operator for QuotaStage {
@@ -133,6 +163,8 @@ impl Operator for QuotaStage {
 
     fn distribution(&self, index: usize, inputs: &[Plan]) -> Distribution {
         match self.step {
+            Step::Decide => Distribution::SinglePartition,
+            Step::Cut if self.rule.is_joint() => Distribution::SinglePartition,
             Step::Cut | Step::Settle => {
                 Distribution::KeyPartitioned(vec![Arc::new(Column::new(STRATUM, 0))])
             }
@@ -145,9 +177,7 @@ impl Operator for QuotaStage {
         let (node, context) = (&partition.node, &partition.context);
         let Self { rule, step } = &node.operator;
         Ok(match step {
-            Step::Census => {
-                encode(partition.count(Census::new(rule.with_replacement, None)).await?.strata)
-            }
+            Step::Census => encode(partition.count(Census::new(rule.clone(), None)).await?.strata),
             Step::Cut => encode(Cuts::of_census(
                 rule,
                 decode(partition.input()?, &partition.context).await?,
@@ -163,6 +193,14 @@ impl Operator for QuotaStage {
                     pass = partition.count(pass).await?;
                 }
                 encode(pass.strata)
+            }
+            Step::Decide if rule.is_proportional => encode(partition.in_proportion().await?),
+            Step::Decide => {
+                let (units, reader) = (partition.input()?.boxed(), CandidateReader::new(rule, 0));
+                let (units, _held) =
+                    run_pass(Balanced::default(), units, reader, reservation(context)).await?;
+                let rule = rule.clone();
+                encode(on_thread(move || units.finish(&rule)).await??)
             }
             Step::Settle => {
                 let mut strata = decode::<Cuts>(partition.input()?, &partition.context).await?;

@@ -26,7 +26,7 @@ pub fn budget(context: &TaskContext) -> usize {
 
 /// The bytes that holding `data` keeps alive, beyond the buffers that are `counted` by their
 /// addresses. Slices, views and dictionaries often share theirs from batch to batch.
-fn new_bytes(data: &ArrayData, counted: &mut HashSet<usize>) -> usize {
+pub fn new_bytes(data: &ArrayData, counted: &mut HashSet<usize>) -> usize {
     let buffers = data.buffers().iter().chain(data.nulls().map(NullBuffer::buffer));
     let new = buffers.filter(|buffer| counted.insert(buffer.data_ptr().addr().get()));
     // A buffer from another library may not know its capacity.

@@ -11,7 +11,11 @@ use crate::syntax::sample::{Method, Sample};
 /// a share or a quota.
 fn looks_first(sample: &Sample) -> bool {
     sample.unit.is_some()
-        || matches!(sample.method, Method::Fraction | Method::Split)
+        || sample.is_proportional
+        || matches!(
+            sample.method,
+            Method::Fraction | Method::Total | Method::Budget | Method::Split
+        )
         || sample.quantity.any_column_refs()
 }
 

@@ -14,6 +14,8 @@ macro_rules! vectorized {
 }
 pub(crate) use vectorized;
 
+pub(crate) mod basket;
+pub(crate) mod cube;
 pub(crate) mod exact_sum;
 pub(crate) mod ledger;
 pub(crate) mod masks;
@@ -24,9 +26,11 @@ pub(crate) mod or_frame;
 pub(crate) mod or_shape;
 pub(crate) mod pool;
 pub(crate) mod priority;
+pub(crate) mod proportional;
 pub(crate) mod prune;
 pub(crate) mod random;
 pub(crate) mod replacement;
+pub(crate) mod rounding;
 pub(crate) mod row_numbers;
 pub(crate) mod skip;
 pub(crate) mod stream;

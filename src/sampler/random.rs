@@ -59,6 +59,7 @@ pub enum Purpose {
     Number = 1 << 35,
     Rounding = 1 << 36,
     Split = 1 << 37,
+    Shuffle = 1 << 38,
 }
 
 impl Purpose {

@@ -100,6 +100,76 @@ impl Totals {
                 (self.total / self.count, error_about(self.total / self.count) / self.count)
             }
         };
-        Some([estimate, error, estimate - NORMAL_95 * error, estimate + NORMAL_95 * error])
+        Some(with_interval(estimate, error))
+    }
+
+    /// All of its rows as one draw, such as a unit.
+    pub fn as_one(&self, chance: f64) -> Contribution {
+        Contribution { total: self.total, count: self.count, chance }
+    }
+}
+
+fn with_interval(estimate: f64, error: f64) -> [f64; 4] {
+    [estimate, error, estimate - NORMAL_95 * error, estimate + NORMAL_95 * error]
+}
+
+/// One stratum's draws, of which those that are not `seen` are outside the group and count as 0.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Drawn {
+    /// With a `size`, each draw's `v` leaves out the factor `1 - chance`.
+    pub totals: Totals,
+    pub seen: f64,
+    /// `None` if the draws are as good as independent.
+    pub size: Option<f64>,
+    /// `None` if their chances differ.
+    pub population: Option<f64>,
+    pub chance: f64,
+}
+
+/// 0 in place of a difference that is only the rounding of numbers as large as `scale`.
+fn beyond_rounding(difference: f64, scale: f64) -> f64 {
+    if difference.abs() <= 1e-10 * scale.abs() { 0.0 } else { difference }
+}
+
+impl Drawn {
+    /// The variance of the estimated total of `x - mean`. Call each draw's share of that `z`.
+    fn variance(&self, mean: f64) -> f64 {
+        let (Totals { total, count, weight, center, spread }, gap) =
+            (self.totals, self.totals.center - mean);
+        let squares = spread + weight * gap * gap;
+        let Some(size) = self.size else { return squares };
+        let expected = self.population.map_or(size, |all| all * self.chance);
+        if self.chance == 1.0 || self.population == Some(1.0) {
+            return (1.0 - self.chance) * squares;
+        }
+        // One draw shows no spread, and more than the size are not one sample. The sum of squares
+        // is at least the variance on average, whatever the signs.
+        if expected < 2.0 - 1e-9 || size < 2.0 || self.seen > size {
+            return squares;
+        }
+        // The sum of `(z - mean z)^2`, in terms that do not cancel.
+        let off_center = beyond_rounding(total - center * count, 1e-3 * total);
+        let unevenness = beyond_rounding(weight - count * count / size, weight);
+        let deviations =
+            spread + gap * gap * unevenness - off_center * (2.0 * gap * count + off_center) / size;
+        let of_one = deviations.max(0.0) / (size - 1.0);
+        // With unequal chances, this is the variance with replacement, which is no smaller.
+        let Some(all) = self.population else { return size * of_one };
+        // A size that was rounded at random adds its own variance, times the square of the mean.
+        let rest = beyond_rounding(expected - expected.round(), 1e-3 * expected).abs();
+        let (of_size, mean_z) = (rest * (1.0 - rest), (total - mean * count) / size);
+        (1.0 - size / all) * of_one * (size - of_size / size) + of_size * mean_z * mean_z
+    }
+}
+
+/// Like [`Totals::estimate`], over strata that were drawn apart. For a count, each value is 1.
+pub fn estimate_by_strata(strata: &[Drawn], statistic: Estimand) -> Option<[f64; 4]> {
+    let sum = |of: &dyn Fn(&Drawn) -> f64| strata.iter().map(of).fold(0.0, |sum, own| sum + own);
+    let (total, count) = (sum(&|own| own.totals.total), sum(&|own| own.totals.count));
+    let error_about = |mean: f64| sum(&|own| own.variance(mean)).sqrt();
+    match statistic {
+        Estimand::Sum | Estimand::Avg if count == 0.0 => None,
+        Estimand::Avg => Some(with_interval(total / count, error_about(total / count) / count)),
+        _ => Some(with_interval(total, error_about(0.0))),
     }
 }

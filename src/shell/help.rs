@@ -20,6 +20,24 @@ use crate::functions::{aggregate_functions, scalar_functions};
         description = "How many rows to draw, from each stratum if there are strata."
     ),
     argument(name = "fraction", description = "In place of size: draw this share of the rows."),
+    argument(
+        name = "total",
+        description = "In place of size: draw this many in all, shared among the strata in proportion."
+    ),
+    argument(
+        name = "budget",
+        description = "In place of size: draw rows until the next would take their cost past this."
+    ),
+    argument(name = "cost", description = "What each row takes of the budget."),
+    argument(
+        name = "proportional",
+        description = "If true, each row's or unit's chance is exactly in proportion to its weight."
+    ),
+    argument(name = "shuffle", description = "If true, the rows come in random order."),
+    argument(
+        name = "design_column",
+        description = "Names a new column from which the estimates know the sample's design."
+    ),
     argument(name = "weight", description = "Draw in proportion to this expression."),
     argument(
         name = "strata",
@@ -51,7 +69,15 @@ struct SampleRows;
         name = "source",
         description = "A table, a quoted path, a table function or a subquery in parentheses."
     ),
-    argument(name = "parts", description = "Shares that add up to 1, or a number of folds."),
+    argument(
+        name = "parts",
+        description = "Shares that add up to 1, counts with one NULL for the rest, or a number of folds."
+    ),
+    argument(
+        name = "balanced",
+        description = "If true, each part's total is held to its share too, in rows."
+    ),
+    argument(name = "shuffle", description = "If true, the rows come in random order."),
     argument(
         name = "strata",
         description = "Give each part its share of each group of this expression, or of (a, b)."

@@ -7,6 +7,7 @@ use datafusion::arrow::array::{ArrayRef, BooleanArray};
 use datafusion::common::Result;
 
 pub(crate) mod candidate;
+pub(crate) mod design;
 pub(crate) mod estimates;
 pub(crate) mod format;
 pub(crate) mod items;

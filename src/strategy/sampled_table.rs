@@ -129,7 +129,7 @@ impl SampledTable {
         // Another read may need these very rows, which a second sample of the source could miss.
         let is_kept = matches!(table.reads, Reads::Again(_))
             && determinism(&table.source, is_known_to_hold_still).ok()? != Determinism::Exact;
-        let has_copies = sample.with_replacement;
+        let has_copies = sample.may_repeat_rows();
         if let Some(row_id) = sample.row_id.as_ref().filter(|_| is_kept && sample.unit.is_none()) {
             let number = Some(hash_of(table.over_own_columns(row_id)?, 0));
             return Some(NumberedSample { table: Arc::new(table.clone()), number, has_copies });
@@ -183,9 +183,9 @@ impl SampledTable {
         }
         let filters: Vec<_> =
             filters.iter().filter_map(|filter| self.over_source(filter)).collect();
-        let Some(source) = &numbered else { return rows::plan(&job, &filters, schema).await };
+        let Some(source) = &numbered else { return rows::plan(job, &filters, schema).await };
         let sample = &Sample { row_id: lacks_numbers.then(|| ident(NUMBER)), ..job.sample.clone() };
-        rows::plan(&Job { source, sample, needs_numbers: false, ..job }, &filters, schema).await
+        rows::plan(Job { source, sample, needs_numbers: false, ..job }, &filters, schema).await
     }
 
     fn all_columns(&self) -> Vec<usize> {

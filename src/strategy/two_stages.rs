@@ -56,6 +56,7 @@ impl NumberedSource<'_> {
             weight: self.all_physical(weight)?.pop(),
             row_id: self.all_physical(row_id)?.pop(),
             heaviest: weight.map(|weight| self.heaviest(weight)).unwrap_or_default(),
+            budget: None,
         })
     }
 

@@ -1,6 +1,6 @@
 //! Samples and splits for `DataFrame`s.
 
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::functions::core::expr_fn::named_struct;
 use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::prelude::{DataFrame, Expr, lit};
@@ -39,7 +39,8 @@ impl SampleRows {
         Self(Sample::new(Method::Function, lit(size as u64)))
     }
 
-    /// A sample of this share of the rows, or of each stratum. With replacement it may exceed 1.
+    /// A sample of this share of the rows, or of each stratum. Above 1, and without replacement,
+    /// it gives whole copies and then a sample.
     pub fn fraction(fraction: f64) -> Self {
         Self(Sample::new(Method::Fraction, lit(fraction)))
     }
@@ -47,6 +48,37 @@ impl SampleRows {
     /// A sample of `size` rows from each group, where `size` has one value in each.
     pub fn per_stratum(size: Expr, strata: impl IntoIterator<Item = Expr>) -> Self {
         Self(Sample::new(Method::Function, size)).strata(strata)
+    }
+
+    /// A sample of `fraction` of each group, where `fraction` has one value in each.
+    pub fn fraction_per_stratum(fraction: Expr, strata: impl IntoIterator<Item = Expr>) -> Self {
+        Self(Sample::new(Method::Fraction, fraction)).strata(strata)
+    }
+
+    /// A sample of `total` rows in all, shared among any strata in proportion.
+    pub fn total(total: u64) -> Self {
+        Self(Sample::new(Method::Total, lit(total)))
+    }
+
+    /// The rows that `budget` buys at this `cost` each, in the order of their draw. Each stratum has
+    /// the budget, which may then be an expression with one value in each.
+    pub fn budget(budget: Expr, cost: Expr) -> Self {
+        Self(Sample { cost: Some(cost), ..Sample::new(Method::Budget, budget) })
+    }
+
+    /// Makes each row's or unit's chance exactly proportional to its weight, up to 1.
+    pub fn proportional(self, is_proportional: bool) -> Self {
+        Self(Sample { is_proportional, ..self.0 })
+    }
+
+    /// Gives the rows in random order.
+    pub fn shuffle(self, is_shuffled: bool) -> Self {
+        Self(Sample { is_shuffled, ..self.0 })
+    }
+
+    /// Adds a column from which the estimates know the sample's design.
+    pub fn design_column(self, name: impl Into<String>) -> Self {
+        Self(Sample { design_column: Some(name.into()), ..self.0 })
     }
 
     /// Draws rows in proportion to `weight`.
@@ -112,8 +144,19 @@ pub struct SplitRows(Sample);
 impl SplitRows {
     /// Named parts, whose shares add up to 1. The split is drawn anew at each run.
     pub fn shares(shares: impl IntoIterator<Item = (impl Into<String>, f64)>) -> Self {
-        let fields = shares.into_iter().flat_map(|(name, share)| [lit(name.into()), lit(share)]);
-        let fields: Vec<_> = fields.collect();
+        Self::named(shares.into_iter().map(|(name, share)| [lit(name.into()), lit(share)]))
+    }
+
+    /// Named parts of exactly these sizes. One has `None`, and takes the rest.
+    pub fn counts(counts: impl IntoIterator<Item = (impl Into<String>, Option<u64>)>) -> Self {
+        let part = |(name, count): (_, Option<u64>)| {
+            [lit(Into::<String>::into(name)), lit(ScalarValue::from(count))]
+        };
+        Self::named(counts.into_iter().map(part))
+    }
+
+    fn named(parts: impl Iterator<Item = [Expr; 2]>) -> Self {
+        let fields: Vec<_> = parts.flatten().collect();
         Self(Sample::new(
             Method::Split,
             if fields.is_empty() { lit(0) } else { named_struct(fields) },
@@ -143,6 +186,17 @@ impl SplitRows {
     /// Gives the same parts at each run.
     pub fn seed(self, seed: u64) -> Self {
         Self(Sample { seed: Some(lit(seed)), ..self.0 })
+    }
+
+    /// Holds each part's total to its share too, across strata. With a unit, the shares are of rows,
+    /// and a unit may lie in several strata.
+    pub fn balanced(self, is_balanced: bool) -> Self {
+        Self(Sample { is_balanced, ..self.0 })
+    }
+
+    /// Gives the rows in random order.
+    pub fn shuffle(self, is_shuffled: bool) -> Self {
+        Self(Sample { is_shuffled, ..self.0 })
     }
 
     /// Names the column of parts, which is otherwise `split`.

@@ -5,6 +5,7 @@
 //! not fetched it. The request is checked against the source's columns, and goes into the plan as a
 //! [`node::SampleNode`]. [`dataframe`] makes the same node.
 
+mod check;
 pub(crate) mod dataframe;
 pub(crate) mod form;
 pub(crate) mod lookup;

@@ -27,12 +27,12 @@ pub struct SampleNode {
     pub schema: DFSchemaRef,
 }
 
-/// The input's columns, and the column of probabilities or parts if there is one.
+/// The input's columns, and then those that the sample adds.
 pub fn output_schema(input: &LogicalPlan, sample: Option<&Sample>) -> Result<DFSchemaRef> {
     let fields = input.schema().iter().map(|(table, field)| (table.cloned(), Arc::clone(field)));
-    let added = sample.map(|sample| sample.added_field(input.schema())).transpose()?.flatten();
+    let added = sample.map(|sample| sample.added_fields(input.schema())).transpose()?;
     Ok(Arc::new(DFSchema::new_with_metadata(
-        fields.chain(added.map(|field| (None, Arc::new(field)))).collect(),
+        fields.chain(added.into_iter().flatten().map(|field| (None, Arc::new(field)))).collect(),
         input.schema().metadata().clone(),
     )?))
 }

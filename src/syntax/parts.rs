@@ -1,9 +1,9 @@
-//! Quotas, and how the parts of a split are written: as named shares, or as a number of folds.
+//! Quotas, and how the parts of a split are written: as named shares or counts, or as a number of
+//! folds.
 
 use std::collections::HashSet;
 
 use datafusion::arrow::array::{Array, AsArray};
-use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, plan_err};
 
 use crate::columns::layout::decode;
@@ -14,26 +14,55 @@ const MAX_FOLDS: i128 = 1_000_000;
 const TOLERANCE: f64 = 1e-9;
 
 /// How much of each stratum a sample takes, or how a split divides it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub enum Quota {
     /// A sample of this share.
     Fraction(f64),
     /// A sample whose size the rows of each stratum give.
+    #[default]
     Sizes,
+    /// A sample whose share the rows of each stratum give.
+    Fractions,
+    /// A sample of this many in all, shared among the strata in proportion.
+    Total(u64),
+    /// A sample of what this buys in each stratum, or else of what the stratum's rows give.
+    Budget(Option<f64>),
     /// Parts of equal shares, numbered from 1.
     Folds(u32),
     /// Named parts, each with the sum of the shares up to its own. The last is 1.
     Shares(Vec<(String, f64)>),
+    /// Named parts of these sizes. The one with none takes the rest.
+    Counts(Vec<(String, Option<u64>)>),
 }
 
 impl Quota {
-    /// The type of the column of parts, or of probabilities.
-    pub fn added_type(&self) -> DataType {
+    /// The names of a split's parts, if they have any.
+    pub fn names(&self) -> Option<Vec<&str>> {
         match self {
-            Self::Folds(_) => DataType::Int64,
-            Self::Shares(_) => DataType::Utf8View,
-            _ => DataType::Float64,
+            Self::Shares(parts) => Some(parts.iter().map(|(name, _)| name.as_str()).collect()),
+            Self::Counts(parts) => Some(parts.iter().map(|(name, _)| name.as_str()).collect()),
+            _ => None,
         }
+    }
+}
+
+fn read_counts(function: &str, named: Vec<(&str, Argument)>) -> Result<Quota> {
+    let count = |(name, argument): (&str, Argument)| {
+        if argument.is_null() {
+            return Ok((name.to_owned(), None));
+        }
+        let count = argument.integer().and_then(|count| u64::try_from(count).ok());
+        let own =
+            Parameter { function, name: &format!("the count of '{name}'"), argument: &argument };
+        let expected = "an integer from 0 on, since another part is NULL and takes the rest";
+        Ok((name.to_owned(), Some(count.ok_or_else(|| own.refuse(expected))?)))
+    };
+    let counts = named.into_iter().map(count).collect::<Result<Vec<_>>>()?;
+    match Vec::from_iter(counts.iter().filter(|(_, count)| count.is_none()))[..] {
+        [(one, _), (other, _), ..] => plan_err!(
+            "{function}: the parts '{one}' and '{other}' are both NULL, but only one can take the rest"
+        ),
+        _ => Ok(Quota::Counts(counts)),
     }
 }
 
@@ -48,22 +77,26 @@ pub fn read_parts(parts: Parameter) -> Result<Quota> {
         Argument::Varying(_) => None,
     };
     let named = named.ok_or_else(|| parts.refuse("constant shares such as {train: 0.8, test: 0.2}, or a number of folds from 1 to 1,000,000"))?;
-    let (mut shares, mut names, mut sum) = (vec![], HashSet::new(), 0.0);
-    for (name, share) in named.column_names().into_iter().zip(named.columns()) {
+    let (mut given, mut names) = (vec![], HashSet::new());
+    for (name, value) in named.column_names().into_iter().zip(named.columns()) {
         if !names.insert(name) {
             return plan_err!(
                 "{}: parts names '{name}' twice, but must name each part once",
                 parts.function
             );
         }
-        let share = Parameter {
-            name: &format!("the share of '{name}'"),
-            argument: &Argument::Constant(decode(share)?),
-            ..parts
-        }
-        .number_in(0.0..=1.0, "a number from 0 to 1")?;
+        given.push((name, Argument::Constant(decode(value)?)));
+    }
+    if given.iter().any(|(_, value)| value.is_null()) {
+        return read_counts(parts.function, given);
+    }
+    let (mut shares, mut sum) = (vec![], 0.0);
+    for (name, argument) in &given {
+        let expected = "a number from 0 to 1. For counts, make the part that takes the rest NULL";
+        let share = Parameter { name: &format!("the share of '{name}'"), argument, ..parts };
+        let share = share.number_in(0.0..=1.0, expected)?;
         sum += share;
-        shares.push((name.to_owned(), sum));
+        shares.push(((*name).to_owned(), sum));
     }
     if (sum - 1.0).abs() > TOLERANCE {
         return plan_err!(

@@ -3,18 +3,18 @@
 use std::fmt;
 
 use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::{DFSchema, Result, plan_err};
-use datafusion::logical_expr::utils::find_aggregate_exprs;
+use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{Expr, ExprSchemable};
 
 use super::parts::{Quota, read_parts};
-use crate::functions::arguments::{Argument, Parameter, check_type};
-use crate::functions::sample::check_measure;
-use crate::sketch::spec::Detail;
+use crate::functions::arguments::{Argument, Parameter};
+use crate::sketch::design::design_type;
+use crate::sketch::spec::MAX_SIZE;
 
 /// `TABLESAMPLE SYSTEM` tosses one coin for this many rows.
 pub const SYSTEM_BLOCK_ROWS: u64 = 2048;
-const MAX_FRACTION_WITH_REPLACEMENT: f64 = 1e6;
+pub const MAX_FRACTION: f64 = 1e6;
+const MAX_TOTAL: i128 = 1_000_000_000_000;
 
 /// The SQL form that asked for a sample.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
@@ -23,6 +23,10 @@ pub enum Method {
     Function,
     /// `sample_rows` with a fraction.
     Fraction,
+    /// `sample_rows` with a total over all strata.
+    Total,
+    /// `sample_rows` with a budget.
+    Budget,
     /// `split_rows`.
     Split,
     /// `TABLESAMPLE (n ROWS)`.
@@ -50,10 +54,16 @@ pub struct Sample {
     pub weight: Option<Expr>,
     pub unit: Option<Expr>,
     pub row_id: Option<Expr>,
+    pub cost: Option<Expr>,
     pub strata: Vec<Expr>,
     pub with_replacement: bool,
+    pub is_proportional: bool,
+    pub is_balanced: bool,
+    pub is_shuffled: bool,
     /// The name of the column of probabilities, or of a split's parts.
     pub added_column: Option<String>,
+    /// It comes after that one.
+    pub design_column: Option<String>,
 }
 
 fn read_size(size: Parameter) -> Result<usize> {
@@ -73,7 +83,12 @@ impl Sample {
             unit: None,
             row_id: None,
             strata: vec![],
+            cost: None,
             with_replacement: false,
+            is_proportional: false,
+            is_balanced: false,
+            is_shuffled: false,
+            design_column: None,
             added_column: (method == Method::Split).then(|| "split".into()),
         }
     }
@@ -81,7 +96,7 @@ impl Sample {
     /// The name that messages give the clause.
     pub fn clause(&self) -> &'static str {
         match self.method {
-            Method::Function | Method::Fraction => "sample_rows",
+            Method::Function | Method::Fraction | Method::Total | Method::Budget => "sample_rows",
             Method::Split => "split_rows",
             _ => "TABLESAMPLE",
         }
@@ -92,7 +107,7 @@ impl Sample {
         (self.row_id.is_some() || self.unit.is_some() && self.method != Method::Split).then_some(0)
     }
 
-    pub fn added_field(&self, input: &DFSchema) -> Result<Option<Field>> {
+    pub fn added_fields(&self, input: &DFSchema) -> Result<Vec<Field>> {
         let data_type = match self.method {
             Method::Split if matches!(self.quantity.get_type(input)?, DataType::Struct(_)) => {
                 DataType::Utf8View
@@ -100,17 +115,52 @@ impl Sample {
             Method::Split => DataType::Int64,
             _ => DataType::Float64,
         };
-        Ok(self.added_column.as_ref().map(|name| Field::new(name, data_type, true)))
+        let added = [(&self.added_column, data_type), (&self.design_column, design_type())];
+        Ok(added
+            .into_iter()
+            .filter_map(|(name, of)| Some(Field::new(name.as_ref()?, of, true)))
+            .collect())
     }
 
-    fn has_size_for_each_stratum(&self) -> bool {
-        self.method == Method::Function
+    /// What messages call the quantity.
+    pub fn quantity_name(&self) -> &'static str {
+        match self.method {
+            Method::Function | Method::Rows => "size",
+            Method::Fraction => "fraction",
+            Method::Total => "total",
+            Method::Budget => "budget",
+            Method::Split => "parts",
+            Method::Bernoulli | Method::System => "the percentage",
+        }
+    }
+
+    /// Whether the rows of each stratum give its quantity.
+    pub(super) fn varies_by_stratum(&self) -> bool {
+        matches!(self.method, Method::Function | Method::Fraction | Method::Budget)
             && !self.strata.is_empty()
             && matches!(Argument::from_logical(&self.quantity), Ok(Argument::Varying(_)))
     }
 
+    /// Whether one row of the source may be in the sample more than once.
+    pub fn may_repeat_rows(&self) -> bool {
+        self.with_replacement
+            || match self.amount() {
+                Ok(Amount::Quota(Quota::Fraction(fraction))) => fraction > 1.0,
+                amount => matches!(amount, Ok(Amount::Quota(Quota::Fractions))),
+            }
+    }
+
+    /// The option that asks for each row's chance, if one does.
+    pub fn asks_for_chances(&self) -> Option<&'static str> {
+        let probability = self.added_column.as_ref().filter(|_| self.method != Method::Split);
+        probability
+            .map(|_| "probability_column")
+            .or(self.design_column.as_ref().map(|_| "design_column"))
+    }
+
     pub fn expressions_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
-        let optional = [&mut self.seed, &mut self.weight, &mut self.unit, &mut self.row_id];
+        let optional =
+            [&mut self.seed, &mut self.weight, &mut self.unit, &mut self.row_id, &mut self.cost];
         [&mut self.quantity]
             .into_iter()
             .chain(optional.into_iter().flatten())
@@ -126,105 +176,60 @@ impl Sample {
         read(Parameter { function: self.clause(), name, argument: &Argument::from_logical(expr)? })
     }
 
-    pub fn amount(&self) -> Result<Amount> {
-        let block_rows = match self.method {
-            _ if self.has_size_for_each_stratum() => return Ok(Amount::Quota(Quota::Sizes)),
-            Method::Function | Method::Rows => {
-                return self.constant("size", &self.quantity, read_size).map(Amount::Rows);
-            }
-            Method::Fraction => {
-                let (most, expected) = match self.with_replacement {
-                    true => {
-                        (MAX_FRACTION_WITH_REPLACEMENT, "a constant number from 0 to 1,000,000")
-                    }
-                    false => (
-                        1.0,
-                        "a constant number from 0 to 1 (or more, with with_replacement => true)",
-                    ),
-                };
-                let fraction = self.constant("fraction", &self.quantity, |fraction| {
-                    fraction.number_in(0.0..=most, expected)
-                });
-                return fraction.map(Quota::Fraction).map(Amount::Quota);
-            }
-            Method::Split => {
-                return self.constant("parts", &self.quantity, read_parts).map(Amount::Quota);
-            }
-            Method::Bernoulli => 1,
-            Method::System => SYSTEM_BLOCK_ROWS,
+    /// A size that only a quota can draw: in proportion, or of units whose number a design needs.
+    fn sized(&self, size: usize) -> Amount {
+        match self.is_proportional || self.unit.is_some() && self.design_column.is_some() {
+            true => Amount::Quota(Quota::Sizes),
+            false => Amount::Rows(size),
+        }
+    }
+
+    fn read_amount(&self, given: Parameter) -> Result<Amount> {
+        let or_varying = ", or with strata an expression";
+        let share = |block_rows| {
+            let percent = given.number_in(0.0..=100.0, "a constant number from 0 to 100")?;
+            Ok(Amount::Share { chance: percent / 100.0, block_rows })
         };
-        self.constant("the percentage", &self.quantity, |percent| {
-            let number = percent.number_in(0.0..=100.0, "a constant number from 0 to 100")?;
-            Ok(Amount::Share { chance: number / 100.0, block_rows })
-        })
+        Ok(Amount::Quota(match (self.method, self.varies_by_stratum()) {
+            (Method::Function, true) => Quota::Sizes,
+            (Method::Fraction, true) => Quota::Fractions,
+            (Method::Budget, true) => Quota::Budget(None),
+            (Method::Function | Method::Rows, _) => return Ok(self.sized(read_size(given)?)),
+            (Method::Fraction, _) => {
+                let expected = format!("a constant number from 0 to 1,000,000{or_varying}");
+                let fraction = given.number_in(0.0..=MAX_FRACTION, &expected)?;
+                if let Some(option) = self.asks_for_chances().filter(|_| fraction > 1.0) {
+                    return Err(given.refuse(&format!(
+                        "at most 1 with {option}, because a row that comes twice would count twice"
+                    )));
+                }
+                Quota::Fraction(fraction)
+            }
+            (Method::Budget, _) => {
+                let expected =
+                    format!("a constant number that is finite and not negative{or_varying}");
+                Quota::Budget(Some(given.number_in(0.0..=f64::MAX, &expected)?))
+            }
+            (Method::Total, _) => match given.argument.integer() {
+                _ if self.is_proportional => return Ok(self.sized(given.size()?)),
+                Some(total @ 0..) if self.strata.is_empty() && total <= MAX_SIZE as i128 => {
+                    return Ok(self.sized(total as usize));
+                }
+                Some(total @ 0..=MAX_TOTAL) => Quota::Total(total as u64),
+                _ => return Err(given.refuse("a constant integer from 0 to 10^12")),
+            },
+            (Method::Split, _) => read_parts(given)?,
+            (Method::Bernoulli, _) => return share(1),
+            (Method::System, _) => return share(SYSTEM_BLOCK_ROWS),
+        }))
+    }
+
+    pub fn amount(&self) -> Result<Amount> {
+        self.constant(self.quantity_name(), &self.quantity, |given| self.read_amount(given))
     }
 
     pub fn seed(&self) -> Result<Option<u64>> {
         self.seed.as_ref().map(|seed| self.constant("seed", seed, |seed| seed.seed())).transpose()
-    }
-
-    /// Refuses bad types and combinations, and the bad constants that are known by now.
-    pub fn check(&self, input: &DFSchema) -> Result<()> {
-        let is_known = |expr: &Expr| Argument::from_logical(expr).is_ok();
-        if is_known(&self.quantity) && self.seed.iter().all(is_known) {
-            self.amount().and(self.seed())?;
-        }
-        for expr in self.clone().expressions_mut() {
-            expr.get_type(input)?;
-            if let Some(call) = find_aggregate_exprs([&*expr]).first() {
-                return plan_err!(
-                    "{}: {} is an aggregate, but each row needs its own value. Add OVER (), or compute it in a subquery",
-                    self.clause(),
-                    call.human_display()
-                );
-            }
-        }
-        let clause = self.clause();
-        if self.has_size_for_each_stratum() {
-            check_type(
-                clause,
-                "size",
-                &self.quantity.get_type(input)?,
-                DataType::is_integer,
-                "an integer",
-            )?;
-        }
-        if let Some(weight) = &self.weight {
-            check_measure(self.clause(), Detail::Weight, &weight.get_type(input)?)?;
-        }
-        if let Some(Ok(constant @ Argument::Constant(_))) =
-            self.row_id.as_ref().map(Argument::from_logical)
-        {
-            return plan_err!(
-                "{clause}: row_id is the constant {}, but must identify each row. For a seeded sample, use seed => ...",
-                constant.show()
-            );
-        }
-        if self.unit.is_some() && self.weight.is_some() {
-            return plan_err!(
-                "sample_rows: unit and weight do not combine, because every unit is equally likely: leave one out"
-            );
-        }
-        if self.unit.is_some() && self.row_id.is_some() {
-            return plan_err!(
-                "{clause}: unit and row_id do not combine, because the unit already decides each row's draw: leave row_id out"
-            );
-        }
-        let option =
-            if self.method == Method::Split { "split_column" } else { "probability_column" };
-        match &self.added_column {
-            Some(_) if self.with_replacement => {
-                plan_err!(
-                    "sample_rows: probability_column and with_replacement do not combine, because a row drawn twice would count twice: leave one out"
-                )
-            }
-            Some(name) if name.is_empty() || input.has_column_with_unqualified_name(name) => {
-                plan_err!(
-                    "{clause}: {option} is '{name}', but must be a name that no column of the source has"
-                )
-            }
-            _ => Ok(()),
-        }
     }
 }
 
@@ -234,16 +239,26 @@ impl fmt::Display for Sample {
             Method::Function | Method::Rows if self.unit.is_some() => "units",
             Method::Function | Method::Rows => "rows",
             Method::Fraction => "as a fraction",
+            Method::Total => "in all",
+            Method::Budget => "as a budget",
             Method::Split => "as the parts of a split",
             Method::Bernoulli => "percent of rows",
             Method::System => "percent of blocks",
         };
         write!(f, "{} {amount}", self.quantity.human_display())?;
-        if self.with_replacement {
-            write!(f, " with replacement")?;
-        }
+        let manners = [
+            (self.with_replacement, " with replacement"),
+            (self.is_proportional, ", proportional"),
+            (self.is_balanced, ", balanced"),
+            (self.is_shuffled, ", shuffled"),
+        ];
+        manners
+            .into_iter()
+            .filter(|(is_so, _)| *is_so)
+            .try_for_each(|(_, words)| f.write_str(words))?;
         let options = [
             ("weight", &self.weight),
+            ("cost", &self.cost),
             ("unit", &self.unit),
             ("row_id", &self.row_id),
             ("seed", &self.seed),

@@ -122,16 +122,21 @@ fn plan_call(
     context: &mut dyn RelationPlannerContext,
 ) -> Result<LogicalPlan> {
     let (function, mut given) = (form.name, form.arrange(arguments, context)?);
-    let methods =
-        [("size", Method::Function), ("fraction", Method::Fraction), ("parts", Method::Split)];
+    let methods = [
+        ("size", Method::Function),
+        ("fraction", Method::Fraction),
+        ("total", Method::Total),
+        ("budget", Method::Budget),
+        ("parts", Method::Split),
+    ];
     let mut quantities: Vec<_> = methods
         .into_iter()
-        .filter_map(|(name, method)| Some((method, given.remove(name)?)))
+        .filter_map(|(name, method)| Some((name, method, given.remove(name)?)))
         .collect();
-    if quantities.len() > 1 {
-        return plan_err!("{function}: size and fraction are both given, but only one may be");
+    if let [(one, ..), (other, ..), ..] = &quantities[..] {
+        return plan_err!("{function}: {one} and {other} are both given, but only one may be");
     }
-    let Some((source, (method, quantity))) = given.remove("source").zip(quantities.pop()) else {
+    let Some((source, (_, method, quantity))) = given.remove("source").zip(quantities.pop()) else {
         return plan_err!(
             "{function}: the source or the {} is missing. The call is {}",
             form.quantity(),
@@ -143,6 +148,7 @@ fn plan_call(
     let mut sample = Sample::new(method, plan(quantity)?);
     for (option, name) in [
         (&mut sample.weight, "weight"),
+        (&mut sample.cost, "cost"),
         (&mut sample.unit, "unit"),
         (&mut sample.row_id, "row_id"),
         (&mut sample.seed, "seed"),
@@ -156,23 +162,31 @@ fn plan_call(
     let refuse = |name, argument: &Argument, expected| {
         Parameter { function, name, argument }.refuse(expected)
     };
-    if let Some(given) = given.remove("with_replacement") {
+    for (option, name) in [
+        (&mut sample.with_replacement, "with_replacement"),
+        (&mut sample.is_proportional, "proportional"),
+        (&mut sample.is_balanced, "balanced"),
+        (&mut sample.is_shuffled, "shuffle"),
+    ] {
+        let Some(given) = given.remove(name) else { continue };
         let argument = Argument::from_logical(&plan(given)?)?;
         let Some(ScalarValue::Boolean(Some(chosen))) = argument.scalar() else {
-            return Err(refuse("with_replacement", &argument, "true or false"));
+            return Err(refuse(name, &argument, "true or false"));
         };
-        sample.with_replacement = chosen;
+        *option = chosen;
     }
-    if let Some((option, given)) =
-        given.remove_entry("probability_column").or_else(|| given.remove_entry("split_column"))
+    let added = if method == Method::Split { "split_column" } else { "probability_column" };
+    for (column, option) in
+        [(&mut sample.added_column, added), (&mut sample.design_column, "design_column")]
     {
+        let Some(given) = given.remove(option) else { continue };
         let argument = match given {
             SqlExpr::Identifier(name) => Argument::Varying(name.value),
             other => Argument::from_logical(&plan(other)?)?,
         };
         let name =
             argument.scalar().and_then(|name| name.try_as_str().flatten().map(str::to_owned));
-        sample.added_column =
+        *column =
             Some(name.ok_or_else(|| {
                 refuse(option, &argument, "a name in single quotes, such as 'p'")
             })?);

@@ -14,14 +14,15 @@ use parking_lot::Mutex;
 use super::ByStratum;
 use super::candidates::{CandidateReader, Candidates};
 use super::cuts::{Cuts, source_changed};
+use super::listed::listed_key;
 use super::near::PrefixTable;
 use super::rule::{KEPT, QuotaRule};
 use crate::columns::batches::batch_of;
 use crate::columns::hash::hash_column;
-use crate::columns::layout::copy_rows;
+use crate::columns::layout::{copy_rows, structs};
 use crate::sampler::masks::{for_each_row, mask_of};
-use crate::sampler::priority::weighted_chance;
-use crate::syntax::parts::Quota;
+use crate::sampler::priority::{unit, weighted_chance};
+use crate::sketch::design::{POPULATION, PROBABILITY, SIZE};
 use crate::table::rows::take_rows;
 
 const UNSURE: u32 = u32::MAX;
@@ -51,14 +52,15 @@ pub struct Assignment {
     candidates: Candidates,
     rows: Vec<u32>,
     parts: Vec<u32>,
-    /// Empty without replacement.
+    /// Whether a row may come more than once. If not, `copies` is empty.
+    repeats: bool,
     copies: Vec<u64>,
     given: usize,
 }
 
 impl Assignment {
-    fn new(candidates: Candidates) -> Self {
-        Self { candidates, rows: vec![], parts: vec![], copies: vec![], given: 0 }
+    fn new(candidates: Candidates, repeats: bool) -> Self {
+        Self { candidates, repeats, rows: vec![], parts: vec![], copies: vec![], given: 0 }
     }
 
     /// Adds each row with its entry in `parts`, unless that is still [`UNSURE`].
@@ -74,12 +76,19 @@ impl Assignment {
 
     #[inline]
     fn add(&mut self, rule: &QuotaRule, row: usize, part: u32) {
-        if rule.with_replacement && self.rows.last() == Some(&(row as u32)) {
-            self.copies[self.rows.len() - 1] += 1;
-        } else if part == KEPT || rule.is_split() {
+        if part == KEPT || rule.is_split() {
+            self.add_copies(row, part, 1);
+        }
+    }
+
+    #[inline]
+    fn add_copies(&mut self, row: usize, part: u32, copies: u64) {
+        if self.repeats && self.rows.last() == Some(&(row as u32)) {
+            self.copies[self.rows.len() - 1] += copies;
+        } else if copies > 0 {
             self.rows.push(row as u32);
             self.parts.push(part);
-            self.copies.extend(rule.with_replacement.then_some(1));
+            self.copies.extend(self.repeats.then_some(copies));
         }
     }
 
@@ -104,6 +113,11 @@ pub struct Assigner {
     rule: QuotaRule,
     strata: ByStratum<Cuts>,
     common_parts: PrefixTable<u32>,
+    /// For each listed candidate, its part, or else where its chance is in `listed_chances`.
+    listed: ByStratum<u32>,
+    listed_chances: Vec<f64>,
+    /// Whether some stratum has whole copies.
+    has_copies: bool,
     torn_unit: Option<u64>,
     names: Option<StringViewArray>,
     /// The rows whose key is one that a cut divides, and for each the index of the first such cut.
@@ -114,19 +128,50 @@ pub struct Assigner {
 impl Assigner {
     pub fn new(
         rule: QuotaRule,
-        strata: ByStratum<Cuts>,
+        mut strata: ByStratum<Cuts>,
         memory: MemoryReservation,
     ) -> Result<Self> {
         memory.try_resize(Cuts::bytes(&strata))?;
-        let names = match &rule.quota {
-            Quota::Shares(all) => {
-                Some(StringViewArray::from_iter_values(all.iter().map(|(name, _)| name)))
-            }
-            _ => None,
+        let names = rule.quota.names().map(StringViewArray::from_iter_values);
+        let mut listed = ByStratum::default();
+        listed.reserve(strata.values().map(|own| own.listed.len()).sum());
+        memory.try_grow(listed.allocation_size())?;
+        let mut listed_chances = vec![];
+        for own in strata.values_mut() {
+            let (keys, parts) =
+                (std::mem::take(&mut own.listed), std::mem::take(&mut own.listed_parts));
+            listed.extend(
+                keys.into_iter().zip(parts.into_iter().chain(listed_chances.len() as u32..)),
+            );
+            listed_chances.append(&mut own.listed_chances);
+        }
+        Ok(Self {
+            common_parts: common_parts(&strata),
+            has_copies: strata.values().any(|own| own.copies > 0),
+            torn_unit: strata.values().find_map(|own| own.torn_unit),
+            tied: Mutex::default(),
+            rule,
+            strata,
+            listed,
+            listed_chances,
+            names,
+            memory,
+        })
+    }
+
+    fn listed_entry(&self, candidates: &Candidates, row: usize) -> Option<u32> {
+        self.listed.get(&listed_key(candidates.stratum(row), candidates.draws[row])).copied()
+    }
+
+    fn assign_listed(&self, candidates: Candidates) -> Result<Assignment> {
+        let part = |row| match (self.listed_entry(&candidates, row), self.rule.is_split()) {
+            (entry, true) => entry.ok_or_else(source_changed),
+            (entry, false) => Ok(KEPT + u32::from(entry.is_none())),
         };
-        let (common_parts, torn_unit) =
-            (common_parts(&strata), strata.values().find_map(|own| own.torn_unit));
-        Ok(Self { rule, strata, common_parts, torn_unit, names, tied: Mutex::default(), memory })
+        let parts = (0..candidates.draws.len()).map(part).collect::<Result<_>>()?;
+        let mut assignment = Assignment::new(candidates, false);
+        assignment.add_all(&self.rule, parts);
+        Ok(assignment)
     }
 
     /// Calls `give` with the part of each of a row's keys, or else notes the row and its cut as
@@ -153,16 +198,20 @@ impl Assigner {
 
     /// Rows that tie at a cut are held back for [`Self::assign_tied`].
     pub fn assign(&self, candidates: Candidates) -> Result<Assignment> {
+        if self.rule.is_listed() {
+            return self.assign_listed(candidates);
+        }
         if let Some(row) =
             self.torn_unit.and_then(|torn| candidates.draws.iter().position(|draw| *draw == torn))
         {
             return exec_err!(
-                "split_rows: the unit {} lies in two strata, but each unit must lie in one: use strata that are the same in all of a unit's rows",
+                "split_rows: the unit {} lies in two strata, but each unit must lie in one: use strata that are the same in all of a unit's rows, or balanced => true",
                 candidates.label(row)
             );
         }
-        let (mut assignment, mut tied) = (Assignment::new(candidates.clone()), vec![]);
-        if candidates.keys_are_draws(self.rule.with_replacement) {
+        let repeats = self.rule.with_replacement || self.has_copies;
+        let (mut assignment, mut tied) = (Assignment::new(candidates.clone(), repeats), vec![]);
+        if candidates.keys_are_draws(repeats) {
             let mut parts: Vec<_> =
                 candidates.draws.iter().map(|draw| self.common_parts.get(*draw)).collect();
             let unsure = mask_of(&parts, &parts, |part, _| part == UNSURE);
@@ -172,6 +221,11 @@ impl Assigner {
             assignment.add_all(&self.rule, parts);
         } else {
             candidates.for_each(|row| {
+                if self.has_copies
+                    && let Some(own) = self.strata.get(&candidates.stratum(row))
+                {
+                    assignment.add_copies(row, KEPT, own.copies);
+                }
                 self.assign_row(&candidates, row, &mut tied, |part| {
                     assignment.add(&self.rule, row, part)
                 })
@@ -214,17 +268,50 @@ impl Assigner {
             parts.extend((cuts[0].last.below..).zip(rows).filter_map(part));
         }
         parts.sort_unstable();
-        let mut assignment = Assignment::new(candidates);
+        let mut assignment = Assignment::new(candidates, self.rule.with_replacement);
         parts.into_iter().for_each(|(row, part)| assignment.add(&self.rule, row, part));
         Ok(Some(assignment))
     }
 
     fn probability(&self, candidates: &Candidates, row: usize) -> f64 {
         let Cuts { cuts, chance, .. } = &self.strata[&candidates.stratum(row)];
-        match &cuts[..] {
-            [_, outside] => chance * weighted_chance(outside.last.key, candidates.weight(row)),
+        match (&cuts[..], self.listed_entry(candidates, row)) {
+            (_, Some(entry)) => self.listed_chances[entry as usize],
+            ([_, outside], _) if self.rule.is_weighted => {
+                chance * weighted_chance(outside.last.key, candidates.weight(row))
+            }
+            ([_, outside], _) => chance * unit(outside.last.key),
             _ => *chance,
         }
+    }
+
+    /// The rows' probabilities. For a design, also how many draws of each one's stratum compete for
+    /// a fixed number of places, and for how many candidates if those are equally likely.
+    fn chances(&self, candidates: &Candidates, rows: &[u32]) -> Result<ArrayRef> {
+        let chances = rows.iter().map(|row| self.probability(candidates, *row as usize));
+        let chances = Float64Array::from_iter_values(chances);
+        if !self.rule.has_design {
+            return Ok(Arc::new(chances));
+        }
+        let sizes = |(row, chance): (&u32, &f64)| {
+            let own = &self.strata[&candidates.stratum(*row as usize)];
+            let size = Some(own.kept as i64).filter(|size| *size > 0);
+            match self.rule.is_proportional {
+                true => (size.filter(|_| *chance < 1.0), None),
+                false => size
+                    .filter(|_| !self.rule.is_weighted)
+                    .map(|size| (size, own.candidates as i64))
+                    .unzip(),
+            }
+        };
+        let (sizes, populations): (Vec<_>, Vec<_>) =
+            rows.iter().zip(chances.values()).map(sizes).unzip();
+        let [sizes, populations] =
+            [sizes, populations].map(|own| Arc::new(Int64Array::from(own)) as _);
+        structs(
+            vec![(PROBABILITY, Arc::new(chances)), (SIZE, sizes), (POPULATION, populations)],
+            None,
+        )
     }
 
     /// The next batch of an assignment. `columns` are the input's, and `None` the part or the
@@ -246,9 +333,7 @@ impl Assigner {
                 (None, None) if self.rule.is_split() => Arc::new(Int64Array::from_iter_values(
                     parts.iter().map(|part| i64::from(*part) + 1),
                 )),
-                (None, None) => Arc::new(Float64Array::from_iter_values(
-                    rows.values().iter().map(|row| self.probability(candidates, *row as usize)),
-                )),
+                (None, None) => self.chances(candidates, rows.values())?,
             })
         };
         let batch = || {

@@ -11,7 +11,7 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::Result;
 
 use super::rule::QuotaRule;
-use crate::columns::numbers::{Live, Weights};
+use crate::columns::numbers::{Live, Weights, read_costs};
 use crate::functions::blame;
 use crate::sampler::priority::{exponential, weighted_key, weighted_key_floor};
 use crate::sampler::random::derive;
@@ -23,7 +23,9 @@ pub const STRATUM: &str = "__sample_stratum";
 /// A uniform draw. Without it, rows draw by their positions in a spool.
 pub const DRAW: &str = "__sample_draw";
 pub const WEIGHT: &str = "__sample_weight";
-pub const SIZE: &str = "__sample_size";
+pub const COST: &str = "__sample_cost";
+/// The size, the fraction or the budget that the row's stratum asks for.
+pub const ASKED: &str = "__sample_asked";
 /// What an error calls the row's stratum or unit: a struct of its values.
 pub const LABEL: &str = "__sample_label";
 
@@ -47,6 +49,8 @@ impl CandidateReader {
         let (mut live, blame) = (None, |error| blame(self.function, error));
         let weights = batch.column_by_name(WEIGHT).map(|column| Weights::read(column, &mut live));
         let weights = weights.transpose().map_err(blame)?.map(|weights| weights.values);
+        let costs = batch.column_by_name(COST).map(|column| read_costs(column, &mut live));
+        let costs = costs.transpose().map_err(blame)?;
         let rows = self.row..self.row + batch.num_rows() as u64;
         self.row = rows.end;
         let draws = match batch.column_by_name(DRAW) {
@@ -54,17 +58,19 @@ impl CandidateReader {
             None => rows.map(|row| derive(self.key, row)).collect(),
         };
         let strata = batch.column_by_name(STRATUM).map(words);
-        Ok(Candidates { batch, strata, draws, weights, live })
+        Ok(Candidates { batch, strata, draws, weights, costs, live })
     }
 }
 
-/// A batch with its deciding columns read. Its candidates are the rows whose weight is positive.
+/// A batch with its deciding columns read. Its candidates are the rows whose weight is positive,
+/// and whose cost is not NULL.
 #[derive(Clone)]
 pub struct Candidates {
     pub batch: RecordBatch,
     strata: Option<ScalarBuffer<u64>>,
     pub draws: ScalarBuffer<u64>,
     weights: Option<ScalarBuffer<f64>>,
+    pub costs: Option<ScalarBuffer<f64>>,
     live: Live,
 }
 
@@ -91,13 +97,18 @@ impl Candidates {
     }
 
     #[inline]
+    pub fn is_live(&self, row: usize) -> bool {
+        self.live.as_ref().is_none_or(|live| live.is_valid(row))
+    }
+
+    #[inline]
     pub fn weight(&self, row: usize) -> f64 {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
     }
 
     /// Whether every row is a candidate whose only key is its draw.
     pub fn keys_are_draws(&self, with_replacement: bool) -> bool {
-        self.weights.is_none() && !with_replacement
+        self.weights.is_none() && !with_replacement && self.live.is_none()
     }
 
     /// The row's key without replacement.
@@ -119,7 +130,7 @@ impl Candidates {
         mut visit: impl FnMut(u64),
     ) {
         let (draw, weight) = (self.draws[row], self.weight(row));
-        if self.keys_are_draws(with_replacement) {
+        if self.weights.is_none() && !with_replacement {
             if draw <= last {
                 visit(draw);
             }

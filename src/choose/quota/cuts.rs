@@ -5,12 +5,14 @@
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use prost::Message;
 
+use super::allotment::Allotment;
 use super::candidates::Candidates;
 use super::census::StratumCount;
 use super::near::{NearKeys, PrefixTable};
 use super::rule::{KEPT, QuotaRule};
 use super::select::{Located, Ranked, Span, Tally};
 use super::{ByStratum, Counts, Pass};
+use crate::sampler::basket::{Basket, Item};
 use crate::sampler::masks::for_each_row;
 use crate::sampler::priority::weighted_key;
 use crate::syntax::parts::Quota;
@@ -71,42 +73,75 @@ pub struct Cuts {
     /// The draw of a unit that lies in several strata.
     #[prost(fixed64, optional, tag = "4")]
     pub torn_unit: Option<u64>,
+    /// How many candidates a sample draws, and of how many. Both are 0 if they are not counted.
+    #[prost(uint64, tag = "5")]
+    pub kept: u64,
+    #[prost(uint64, tag = "6")]
+    pub candidates: u64,
+    /// How often a sample has every candidate besides.
+    #[prost(uint64, tag = "7")]
+    pub copies: u64,
+    /// In place of cuts, the [listed](super::listed) candidates, with their parts or their chances.
+    #[prost(fixed64, repeated, tag = "8")]
+    pub listed: Vec<u64>,
+    #[prost(uint32, repeated, tag = "9")]
+    pub listed_parts: Vec<u32>,
+    #[prost(double, repeated, tag = "10")]
+    pub listed_chances: Vec<f64>,
 }
 
 impl Cuts {
     /// The cuts of each stratum that a whole census has counted.
     pub fn of_census(rule: &QuotaRule, census: ByStratum<StratumCount>) -> Result<ByStratum<Self>> {
-        census
-            .into_iter()
-            .map(|(stratum, count)| Ok((stratum, Self::new(rule, stratum, count)?)))
-            .collect()
+        let mut joint = rule.is_joint().then(|| Allotment::joint(rule, &census)).transpose()?;
+        let cuts = |(stratum, count): (u64, StratumCount)| {
+            if let Quota::Budget(_) = rule.quota {
+                return Ok((
+                    stratum,
+                    count.basket.map(|own| Self::of_basket(*own)).unwrap_or_default(),
+                ));
+            }
+            let allotment = joint.as_mut().and_then(|all| all.remove(&stratum));
+            let allotment = allotment.unwrap_or_else(|| Allotment::alone(rule, stratum, &count));
+            Ok((stratum, Self::new(rule, allotment, count)?))
+        };
+        census.into_iter().map(cuts).collect()
     }
 
-    fn new(rule: &QuotaRule, stratum: u64, count: StratumCount) -> Result<Self> {
-        let (all, &QuotaRule { is_weighted, with_replacement, .. }) = (count.candidates, rule);
-        let kept = rule.end_of(KEPT, stratum, all, count.size.map_or(0, |size| size.rows));
-        let mut ends = if rule.is_split() {
-            rule.parts(stratum, all)
-        } else {
-            vec![(KEPT, kept); usize::from(kept > 0)]
+    /// The last key that is bought, and the first that is not. That one is the threshold of Ting,
+    /// "Adaptive Threshold Sampling", and gives the probabilities.
+    fn of_basket(mut basket: Basket) -> Self {
+        let (bought, left_out) = basket.prune();
+        let keys = [bought.last(), left_out.first()].into_iter().map_while(|item| item);
+        let cut = |(part, item): (u32, &Item)| Cut {
+            part,
+            end: 0,
+            last: Ranked { key: item.key, below: 0, equal: 0 },
         };
+        Self { cuts: (KEPT..).zip(keys).map(cut).collect(), chance: 1.0, ..Self::default() }
+    }
+
+    fn new(rule: &QuotaRule, allotment: Allotment, count: StratumCount) -> Result<Self> {
+        let (all, &QuotaRule { is_weighted, with_replacement, .. }) = (count.candidates, rule);
+        let Allotment { mut ends, fraction, copies } = allotment;
+        let kept = ends.first().map_or(0, |(_, end)| *end);
         // A weighted row's probability needs the first key outside the sample.
         let has_threshold = is_weighted && !with_replacement && (1..all).contains(&kept);
         ends.extend(has_threshold.then_some((KEPT + 1, kept + 1)));
         let takes_the_rest =
             !with_replacement && !has_threshold && ends.last().is_some_and(|(_, end)| *end == all);
         let chance = match rule.quota {
-            Quota::Fraction(fraction) if is_weighted => (fraction * all as f64).min(1.0),
-            Quota::Fraction(fraction) => fraction,
-            _ if is_weighted => 1.0,
-            _ => kept as f64 / all as f64,
+            _ if !is_weighted => fraction,
+            Quota::Sizes => 1.0,
+            _ => (fraction * all as f64).min(1.0),
         };
         let last = Ranked { key: u64::MAX, below: 0, equal: 0 };
         let cuts: Vec<_> = ends.iter().map(|&(part, end)| Cut { part, end, last }).collect();
         let unknown = (0..cuts.len() as u32 - u32::from(takes_the_rest)).collect();
         let search =
             CutSearch { span: Span::ALL, cuts: unknown, horizon: u64::MAX, tally: count.tally };
-        let mut new = Self { cuts, chance, searches: vec![], torn_unit: count.torn_unit };
+        let (torn_unit, candidates) = (count.torn_unit, all);
+        let mut new = Self { cuts, chance, torn_unit, kept, candidates, copies, ..Self::default() };
         if !with_replacement {
             new.settle_search(search)?;
         } else if kept > 0 {
@@ -167,7 +202,11 @@ impl Cuts {
 
     /// The memory of these strata, before a pass has tallied anything.
     pub fn bytes(strata: &ByStratum<Self>) -> usize {
-        let own = |cuts: &Self| size_of_val(&cuts.cuts[..]) + size_of_val(&cuts.searches[..]);
+        let own = |cuts: &Self| {
+            size_of_val(&cuts.cuts[..])
+                + size_of_val(&cuts.searches[..])
+                + 2 * size_of_val(&cuts.listed[..])
+        };
         strata.allocation_size() + strata.values().map(own).sum::<usize>()
     }
 }

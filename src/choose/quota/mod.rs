@@ -1,14 +1,16 @@
-//! Chooses by rank within each stratum: fractions, splits and sizes that depend on the rows
-//! themselves.
+//! Chooses by rank within each stratum: fractions, totals, budgets, splits, and sizes that depend
+//! on the rows themselves.
 //!
 //! Each candidate gets a random key, and a stratum's parts are runs of its keys in order. For
 //! `split_rows(t, {train: 0.8, test: 0.2}, strata => label)`:
 //!
-//! 1. A [`census`] of the [`candidates`] counts each label's rows, and the [`rule`] turns a count
-//!    into the rank at which `train` ends.
+//! 1. A [`census`] of the [`candidates`] counts each label's rows, and an [`allotment`] turns a
+//!    count into the rank at which `train` ends.
 //! 2. [`cuts`] finds the key of that rank. It [`select`]s in a few passes, and holds only the keys
 //!    that are [`near`] it.
 //! 3. The rows are read, and [`assign`] compares each one's key with its label's cut.
+//!
+//! A budget's census finds its cut at once. Two designs have no cuts, and are [`listed`] instead.
 //!
 //! What a pass learns of a stratum can be merged, so each partition counts by itself, and on a
 //! cluster only those counts and the keys near a cut travel. That is why they are Protobuf
@@ -19,10 +21,12 @@ use std::hash::{BuildHasherDefault, Hasher};
 use datafusion::common::Result;
 use hashbrown::hash_map::Entry;
 
+mod allotment;
 pub(crate) mod assign;
 pub(crate) mod candidates;
 pub(crate) mod census;
 pub(crate) mod cuts;
+pub(crate) mod listed;
 pub(crate) mod near;
 pub(crate) mod rule;
 mod select;

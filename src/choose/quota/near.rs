@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::candidates::Candidates;
+use super::rule::QuotaRule;
 use super::select::Span;
 use crate::sampler::masks::{Mask, for_each_row, mask_of};
 use crate::syntax::parts::Quota;
@@ -61,9 +62,19 @@ pub struct NearKeys {
 
 impl NearKeys {
     /// Keeps up to `bytes` of keys. It serves only where each row's key is its draw.
-    pub fn new(quota: &Quota, bytes: usize) -> Option<Self> {
-        let ends: Vec<f64> = match quota {
-            Quota::Fraction(fraction) => vec![*fraction],
+    pub fn new(rule: &QuotaRule, bytes: usize) -> Option<Self> {
+        // A count is likely to be a small share of rows whose number is not known.
+        let all = rule.expected.unwrap_or(1 << 60).max(1);
+        let ends: Vec<f64> = match &rule.quota {
+            _ if rule.is_weighted || rule.with_replacement => return None,
+            Quota::Fraction(fraction) => vec![fraction.fract()],
+            Quota::Total(total) => vec![*total as f64 / all as f64],
+            Quota::Counts(counts) if counts.len() <= MAX_PARTS => {
+                let counts = rule.counts_of(all).ok()?;
+                (1..counts.len())
+                    .map(|parts| counts[..parts].iter().sum::<u64>() as f64 / all as f64)
+                    .collect()
+            }
             Quota::Folds(folds) if *folds as usize <= MAX_PARTS => {
                 (1..*folds).map(|fold| f64::from(fold) / f64::from(*folds)).collect()
             }

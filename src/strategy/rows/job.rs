@@ -7,7 +7,8 @@ use datafusion::logical_expr::{
     Expr, ExprFunctionExt, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident, lit,
 };
 
-use crate::choose::Chooser;
+use super::design::design_marker;
+use crate::choose::{Chooser, Uniform};
 use crate::columns::layout::decoded_type;
 use crate::operators::node::Plan;
 use crate::options::pushdown_is_on;
@@ -29,11 +30,13 @@ pub struct RowsPlan {
     pub name: &'static str,
     /// A coin to toss for the plan's rows.
     pub coin: Option<Coin>,
+    /// How many rows it draws and of how many, if it draws by count.
+    pub sizes: Option<[u64; 2]>,
 }
 
 impl RowsPlan {
     pub fn new(plan: Plan, name: &'static str) -> Self {
-        Self { plan, name, coin: None }
+        Self { plan, name, coin: None, sizes: None }
     }
 }
 
@@ -51,7 +54,8 @@ pub struct Job<'a> {
     pub inner: InnerPlanner,
     pub source: &'a LogicalPlan,
     pub sample: &'a Sample,
-    /// The columns that the query uses. `None` is the probability, or a split's part.
+    /// The columns that the query uses. `None` is the probability, or a split's part. The design
+    /// has a [marker](design_marker).
     pub columns: Vec<Option<Expr>>,
     pub seed: u64,
     /// Whether the result must be a function of the rows' numbers.
@@ -72,11 +76,16 @@ impl<'a> Job<'a> {
         read_twice: bool,
     ) -> Result<Self> {
         let has_identity = sample.row_id.is_some() || sample.unit.is_some();
+        let design = source.schema().fields().len() + usize::from(sample.added_column.is_some());
+        let column = |(index, own): (&usize, Option<Expr>)| match sample.design_column {
+            Some(_) if *index == design => Some(design_marker()),
+            _ => own,
+        };
         Ok(Self {
             inner: InnerPlanner::new(session)?,
             source,
             sample,
-            columns: columns_at(source, columns),
+            columns: columns.iter().zip(columns_at(source, columns)).map(column).collect(),
             seed: sample.seed()?.or(sample.default_seed()).unwrap_or(fresh_seed),
             on_cluster: false,
             needs_numbers: !has_identity && (sample.seed.is_some() || read_twice),
@@ -184,8 +193,12 @@ impl<'a> Job<'a> {
         chance: f64,
     ) -> Result<RowsPlan> {
         let name = if source.skips() { BY_COUNT } else { "drawn row numbers" };
-        self.strategy(self.select_chosen(source, source.rows(chooser, None)?, lit(chance))?, name)
-            .await
+        let sizes = match chooser {
+            Chooser::Uniform(Uniform { rows, size, .. }) => Some([rows.min(size as u64), rows]),
+            _ => None,
+        };
+        let rows = self.select_chosen(source, source.rows(chooser, None)?, lit(chance))?;
+        Ok(RowsPlan { sizes, ..self.strategy(rows, name).await? })
     }
 
     /// Fetches the rows whose numbers `winners` gives, with their probabilities if it has those
@@ -226,8 +239,8 @@ impl<'a> Job<'a> {
         let need = match (&self.sample.seed, self.sample.method) {
             (None, _) if !self.read_twice => "a seeded sample of this one",
             (None, _) => "the query reads this sample twice, which on a cluster",
-            (Some(_), Method::Function | Method::Fraction | Method::Split) => "seed",
-            (Some(_), _) => "REPEATABLE",
+            (Some(_), Method::Rows | Method::Bernoulli | Method::System) => "REPEATABLE",
+            (Some(_), _) => "seed",
         };
         let call = if self.sample.method == Method::Split {
             "split_rows(<source>, <parts>"

@@ -4,9 +4,11 @@
 //! | --- | --- |
 //! | [`spooled`] | units of a source that may change, and samples of a recursive query's last round |
 //! | [`coin`] | `BERNOULLI` and `SYSTEM` |
-//! | [`quota`] | `split_rows`, `fraction`, and a size for each stratum |
+//! | [`quota`] | `split_rows`, `fraction`, `total`, `budget`, `proportional`, and a size for each stratum |
 //! | [`units`] | a size, with `unit` |
 //! | [`sized`] | a size: by count, by priority or by strata, and else in [`one_pass`] |
+//!
+//! Whichever it is, a [`design`] column and a [`shuffle`] are added on top.
 
 use std::sync::Arc;
 
@@ -22,13 +24,16 @@ use crate::operators::sample::SampleTop;
 use crate::syntax::sample::Amount;
 
 mod coin;
+mod design;
 mod job;
 mod one_pass;
 mod quota;
+mod shuffle;
 mod sized;
 pub(crate) mod spooled;
 mod units;
 
+use job::RowsPlan;
 pub use job::{Job, is_nonrandom};
 
 /// The clause that a bad weight or `row_id` is reported under, unless the source has sampling
@@ -45,29 +50,44 @@ fn blamed(job: &Job) -> Result<Option<String>> {
     Ok((has_options && !has_calls).then(|| job.sample.clause().into()))
 }
 
+/// The rows, with the job's columns.
+async fn draw(mut job: Job<'_>, afterwards: &[Expr], schema: SchemaRef) -> Result<RowsPlan> {
+    let amount = job.sample.amount()?;
+    if spooled::is_needed(&job, &amount).await? {
+        return spooled::plan(&job, schema).await;
+    }
+    let wanted = job.sample.design_column.as_ref().map(|_| design::Wanted::set_aside(&mut job));
+    let rows = match (amount, &job.sample.unit) {
+        (Amount::Share { chance, block_rows }, _) => {
+            coin::plan(&job, chance, block_rows, afterwards).await?
+        }
+        (Amount::Quota(quota), _) => quota::plan(&job, quota).await?,
+        (Amount::Rows(size), Some(unit)) => units::plan(&job, size, unit).await?,
+        (Amount::Rows(size), None) => sized::plan(&job, size).await?,
+    };
+    match wanted {
+        Some(wanted) => wanted.restore(&job, rows),
+        None => Ok(rows),
+    }
+}
+
 /// `afterwards` are filters over the source that the query applies to the sample.
-pub async fn plan(job: &Job<'_>, afterwards: &[Expr], schema: SchemaRef) -> Result<Plan> {
-    let (sample, amount) = (job.sample, job.sample.amount()?);
-    let expected_rows = match amount {
+pub async fn plan(job: Job<'_>, afterwards: &[Expr], schema: SchemaRef) -> Result<Plan> {
+    let (sample, blamed) = (job.sample, blamed(&job)?);
+    let expected_rows = match sample.amount()? {
         Amount::Rows(size) if sample.strata.is_empty() && sample.unit.is_none() => Some(size),
         _ => None,
     };
-    let is_spooled = spooled::is_needed(job, &amount).await?;
-    let strategy = match (amount, &sample.unit) {
-        _ if is_spooled => spooled::plan(job, Arc::clone(&schema)).await?,
-        (Amount::Share { chance, block_rows }, _) => {
-            coin::plan(job, chance, block_rows, afterwards).await?
-        }
-        (Amount::Quota(quota), _) => quota::plan(job, quota).await?,
-        (Amount::Rows(size), Some(unit)) => units::plan(job, size, unit).await?,
-        (Amount::Rows(size), None) => sized::plan(job, size).await?,
+    let RowsPlan { plan, name, coin, .. } = match sample.is_shuffled {
+        true => shuffle::plan(job, &schema).await?,
+        false => draw(job, afterwards, Arc::clone(&schema)).await?,
     };
     let top = SampleTop {
         sample: sample.to_string(),
-        strategy: strategy.name.into(),
+        strategy: name.into(),
         expected_rows,
-        coin: strategy.coin,
-        blamed: blamed(job)?,
+        coin,
+        blamed,
     };
-    Ok(Node::plan(top, vec![strategy.plan], schema))
+    Ok(Node::plan(top, vec![plan], schema))
 }

@@ -1,0 +1,185 @@
+//! Sorts rows by a last column of uniformly random keys, in bounded memory.
+//!
+//! Rows that do not fit are scattered among files by their keys' first bits. Uniform keys make the
+//! files equally long, so each is then sorted alone, in the same way, and nothing is merged.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
+use datafusion::arrow::compute::{concat_batches, take_record_batch};
+use datafusion::arrow::datatypes::{SchemaRef, UInt64Type};
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::{SpillFile, TaskContext};
+use datafusion::physical_plan::SpillManager;
+use datafusion::physical_plan::metrics::SpillMetrics;
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+
+use super::spool::{budget, new_bytes};
+use crate::columns::batches::batch_of;
+use crate::table::Batches;
+use crate::table::read_task::spawned;
+use crate::table::rows::take_rows;
+
+/// One scattering makes 2^6 files, which stays within the usual limits on open files.
+const BITS: u32 = 6;
+/// Rows are scattered this many bytes at a time. More would make longer writes, but miss the cache.
+const MOST_CHUNK_BYTES: usize = 8 << 20;
+/// The chunks that are scattered at once, and the files that are sorted at once.
+const MOST_CHUNKS: usize = 8;
+const FILES_AHEAD: usize = 2;
+
+/// What the sorts of one input share.
+#[derive(Clone)]
+pub struct KeySort {
+    schema: SchemaRef,
+    context: Arc<TaskContext>,
+    files: SpillManager,
+}
+
+/// Batches that are held, and the memory that they keep alive.
+struct Chunk {
+    batches: Vec<RecordBatch>,
+    memory: MemoryReservation,
+}
+
+pub fn keys_of(batch: &RecordBatch) -> &[u64] {
+    batch.column(batch.num_columns() - 1).as_primitive::<UInt64Type>().values()
+}
+
+/// The rows in the order of these `bits` of their keys after the first `known`, and where the rows
+/// of each value start.
+fn by_prefix(keys: &[u64], known: u32, bits: u32) -> (Vec<u32>, Vec<usize>) {
+    let prefix = |key: &u64| (key.unbounded_shl(known) >> (64 - bits)) as usize;
+    let mut starts = vec![0; (1 << bits) + 1];
+    keys.iter().for_each(|key| starts[prefix(key) + 1] += 1);
+    (1..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
+    let (mut next, mut rows) = (starts.clone(), vec![0; keys.len()]);
+    for (row, key) in (0..).zip(keys) {
+        rows[next[prefix(key)]] = row;
+        next[prefix(key)] += 1;
+    }
+    (rows, starts)
+}
+
+impl KeySort {
+    pub fn new(schema: SchemaRef, context: Arc<TaskContext>, metrics: SpillMetrics) -> Self {
+        let files = SpillManager::new(context.runtime_env(), metrics, Arc::clone(&schema))
+            .with_compression_type(context.session_config().spill_compression());
+        Self { schema, context, files }
+    }
+
+    /// The next batches, until they take `bytes`. Also gives whether that was all of them.
+    async fn next_chunk(&self, rows: &mut Batches, bytes: usize) -> Result<(Chunk, bool)> {
+        let memory =
+            MemoryConsumer::new("rows to put in random order").register(self.context.memory_pool());
+        let (mut chunk, mut counted) = (Chunk { batches: vec![], memory }, HashSet::new());
+        while chunk.memory.size() <= 2 * bytes {
+            let Some(batch) = rows.try_next().await? else { return Ok((chunk, true)) };
+            let own =
+                batch.columns().iter().map(|column| new_bytes(&column.to_data(), &mut counted));
+            // Joining the batches copies them.
+            chunk.memory.try_grow(2 * own.sum::<usize>())?;
+            chunk.batches.push(batch);
+        }
+        Ok((chunk, false))
+    }
+
+    fn sort_in_memory(&self, Chunk { batches, memory }: Chunk, known: u32) -> Result<Batches> {
+        let all = concat_batches(&self.schema, &batches)?;
+        drop(batches);
+        memory.shrink(memory.size() / 2);
+        let keys = keys_of(&all);
+        let (mut rows, starts) = by_prefix(keys, known, (keys.len() / 4).max(2).ilog2());
+        starts
+            .windows(2)
+            .for_each(|own| rows[own[0]..own[1]].sort_unstable_by_key(|row| keys[*row as usize]));
+        let (rows, step) = (UInt32Array::from(rows), self.context.session_config().batch_size());
+        let batches = (0..rows.len()).step_by(step).map(move |start| {
+            let _held = &memory;
+            Ok(take_record_batch(&all, &rows.slice(start, step.min(rows.len() - start)))?)
+        });
+        Ok(stream::iter(batches).boxed())
+    }
+
+    /// Calls `write` with each file and its share of the rows.
+    fn scattered(
+        &self,
+        batches: Vec<RecordBatch>,
+        known: u32,
+        mut write: impl FnMut(usize, RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        let all = concat_batches(&self.schema, &batches)?;
+        drop(batches);
+        let (rows, starts) = by_prefix(keys_of(&all), known, BITS);
+        let rows = UInt32Array::from(rows);
+        for (file, own) in starts.windows(2).enumerate().filter(|(_, own)| own[1] > own[0]) {
+            let own = rows.slice(own[0], own[1] - own[0]);
+            let columns = all.columns().iter().map(|column| take_rows(column, &own));
+            let columns = columns.collect::<Result<Vec<ArrayRef>>>()?;
+            write(file, batch_of(Arc::clone(&self.schema), columns, own.len())?)?;
+        }
+        Ok(())
+    }
+
+    async fn scatter(
+        &self,
+        first: Chunk,
+        rows: Batches,
+        known: u32,
+    ) -> Result<Vec<Arc<dyn SpillFile>>> {
+        let create =
+            |_| self.files.create_in_progress_file("putting rows in random order").map(Mutex::new);
+        let files = Arc::new((0..1 << BITS).map(create).collect::<Result<Vec<_>>>()?);
+        let at_once = self.context.session_config().target_partitions().clamp(1, MOST_CHUNKS);
+        let bytes = MOST_CHUNK_BYTES.min(budget(&self.context) / 4 / at_once);
+        let rest = stream::try_unfold(Some((self.clone(), rows)), move |state| async move {
+            let Some((this, mut rows)) = state else { return Ok(None) };
+            let (chunk, is_last) = this.next_chunk(&mut rows, bytes).await?;
+            Result::<_>::Ok(Some((chunk, (!is_last).then_some((this, rows)))))
+        });
+        let scatter = |Chunk { batches, memory }| {
+            let (this, files) = (self.clone(), Arc::clone(&files));
+            spawned(async move {
+                let _held = memory;
+                this.scattered(batches, known, |file, rows| {
+                    files[file].lock().append_batch(&rows).map(drop)
+                })
+            })
+        };
+        scatter(first).await?;
+        rest.try_for_each_concurrent(at_once, scatter).await?;
+        files.iter().filter_map(|file| file.lock().finish().transpose()).collect()
+    }
+
+    /// The first `known` bits are the same in all the keys.
+    fn sort_from(self, mut rows: Batches, known: u32) -> BoxFuture<'static, Result<Batches>> {
+        async move {
+            if known >= u64::BITS {
+                return Ok(rows);
+            }
+            let can_spill = self.context.runtime_env().disk_manager.tmp_files_enabled();
+            let room = if can_spill { budget(&self.context) / 2 } else { usize::MAX / 4 };
+            let (first, is_all) = self.next_chunk(&mut rows, room).await?;
+            if is_all {
+                return self.sort_in_memory(first, known);
+            }
+            let files = self.scatter(first, rows, known).await?;
+            let sorted = move |file| {
+                let rows = self.files.read_spill_as_stream_unbuffered(file, None);
+                let rows = stream::iter([rows]).try_flatten().boxed();
+                spawned(self.clone().sort_from(rows, known + BITS))
+            };
+            Ok(stream::iter(files).map(sorted).buffered(FILES_AHEAD).try_flatten().boxed())
+        }
+        .boxed()
+    }
+
+    /// Rows with equal keys come together, in no set order.
+    pub fn sort(&self, rows: Batches) -> Batches {
+        self.clone().sort_from(rows, 0).try_flatten_stream().boxed()
+    }
+}

@@ -1,0 +1,319 @@
+//! Deals units of unequal size into parts, so that each part gets its share of each stratum's rows,
+//! after Deville and Tillé, "Efficient Balanced Sampling: The Cube Method".
+//!
+//! The parts are halved again and again. In one halving each unit starts with the same chance of the
+//! first half. A *flight* then moves a few units' chances at a time, in a direction that keeps each
+//! stratum's expected rows, until one chance is 0 or 1. It leaves at most a unit for each stratum.
+//! Further flights merge the strata, and a coin settles the last unit.
+//!
+//! Invariant: each step leaves every chance's mean as it was, whatever its direction. So rounding
+//! errors can cost balance, but cannot bias a unit's part.
+
+use rand::{Rng, RngExt};
+
+/// A chance this near to 0 or 1 is settled, and a coordinate this small is none.
+const TINY: f64 = 1e-11;
+/// A pivot takes the square of the strata that are balanced together. Where that times the units
+/// would exceed this, strata are merged. Seeded splits depend on these numbers.
+const MOST_WORK: f64 = 4e9;
+const COLUMNS: std::ops::RangeInclusive<usize> = 16..=512;
+/// Rounding errors grow with each pivot, so the basis is built anew after this many.
+const PIVOTS_PER_BASIS: usize = 4096;
+
+/// Each unit's rows in each of its strata, which are numbered from 0.
+pub struct Units {
+    /// Where each unit's cells start, and then where the last one's end.
+    pub starts: Vec<u32>,
+    pub cells: Vec<(u32, f32)>,
+    pub strata: usize,
+}
+
+/// A unit, and its chance of the first half so far.
+type Open = (u32, f64);
+
+fn is_settled(chance: f64) -> bool {
+    !(TINY..=1.0 - TINY).contains(&chance)
+}
+
+/// The units that a flight has left open, whose vectors are independent.
+struct Basis {
+    /// By columns, the inverse of a matrix whose column `i` is the vector of `slots[i]`. Where a
+    /// slot is empty, any vector that keeps the matrix invertible does.
+    inverse: Vec<f64>,
+    slots: Vec<Option<Open>>,
+    coordinates: Vec<f64>,
+    pivots: usize,
+}
+
+impl Basis {
+    fn new(columns: usize) -> Self {
+        let inverse = (0..columns * columns).map(|at| f64::from(at % (columns + 1) == 0)).collect();
+        Self { inverse, slots: vec![None; columns], coordinates: vec![0.0; columns], pivots: 0 }
+    }
+
+    fn pivot(&mut self, slot: usize, unit: Open) {
+        for column in self.inverse.chunks_exact_mut(self.slots.len()).filter(|own| own[slot] != 0.0)
+        {
+            let scaled = column[slot] / self.coordinates[slot];
+            column.iter_mut().zip(&self.coordinates).for_each(|(own, by)| *own -= scaled * by);
+            column[slot] = scaled;
+        }
+        (self.slots[slot], self.pivots) = (Some(unit), self.pivots + 1);
+    }
+}
+
+struct Dealer<'a, R> {
+    units: &'a Units,
+    /// For each unit, the set of strata that it is balanced within.
+    groups: Vec<u32>,
+    /// For each group, how many strata it balances at first.
+    columns: Vec<usize>,
+    /// Each stratum's number within its group.
+    ranks: Vec<u32>,
+    is_first: Vec<bool>,
+    random: &'a mut R,
+}
+
+impl Units {
+    fn count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    fn of(&self, unit: u32) -> &[(u32, f32)] {
+        &self.cells[self.starts[unit as usize] as usize..self.starts[unit as usize + 1] as usize]
+    }
+
+    /// For each stratum, the first of those that shared units link it with.
+    fn linked_strata(&self) -> Vec<u32> {
+        fn first(links: &mut [u32], mut stratum: u32) -> u32 {
+            while links[stratum as usize] != stratum {
+                links[stratum as usize] = links[links[stratum as usize] as usize];
+                stratum = links[stratum as usize];
+            }
+            stratum
+        }
+        let mut links: Vec<_> = (0..self.strata as u32).collect();
+        for pair in (0..self.count() as u32).flat_map(|unit| self.of(unit).windows(2)) {
+            let [one, other] = [pair[0].0, pair[1].0].map(|own| first(&mut links, own));
+            links[one.max(other) as usize] = one.min(other);
+        }
+        (0..self.strata as u32).map(|own| first(&mut links, own)).collect()
+    }
+}
+
+impl<'a, R: Rng> Dealer<'a, R> {
+    fn new(units: &'a Units, random: &'a mut R) -> Self {
+        let (links, mut sizes) = (units.linked_strata(), vec![0; units.strata]);
+        let rank = |link: &u32| {
+            sizes[*link as usize] += 1;
+            sizes[*link as usize] as u32 - 1
+        };
+        let ranks = links.iter().map(rank).collect();
+        let most = ((MOST_WORK / units.count() as f64).sqrt() as usize)
+            .clamp(*COLUMNS.start(), *COLUMNS.end());
+        // Where strata must be merged, a unit that lies in one is better off among its own.
+        let group = |unit: u32| match (units.of(unit), links[units.of(unit)[0].0 as usize]) {
+            ([(only, _)], link) if sizes[link as usize] > most => units.strata as u32 + only,
+            (_, link) => link,
+        };
+        let groups = (0..units.count() as u32).map(group).collect();
+        let columns =
+            sizes.iter().map(|size| most.min(*size)).chain(vec![1; units.strata]).collect();
+        Self { units, groups, columns, ranks, is_first: vec![false; units.count()], random }
+    }
+
+    /// The units by group, and there by falling weight in their strata. A flight settles the units
+    /// that it meets first, so those that it leaves to chance are small.
+    fn order(&self) -> Vec<u32> {
+        let mut rows = vec![0.0; self.units.strata];
+        self.units
+            .cells
+            .iter()
+            .for_each(|(stratum, own)| rows[*stratum as usize] += f64::from(*own));
+        let key = |unit: u32| {
+            let shares = self
+                .units
+                .of(unit)
+                .iter()
+                .map(|(stratum, own)| f64::from(*own) / rows[*stratum as usize]);
+            let weight = shares.map(|share| share * share).sum::<f64>() as f32;
+            (u64::from(self.groups[unit as usize]) << 32 | u64::from(!weight.to_bits()), unit)
+        };
+        let mut keys: Vec<_> = (0..self.units.count() as u32).map(key).collect();
+        keys.sort_by_key(|(key, _)| *key);
+        keys.into_iter().map(|(_, unit)| unit).collect()
+    }
+
+    /// Moves `chance` against the chances of the basis, as far as they all can go.
+    fn step(&mut self, chance: &mut f64, basis: &mut Basis) {
+        let (mut rise, mut fall) = (1.0 - *chance, *chance);
+        for (slot, by) in basis.slots.iter().zip(&basis.coordinates) {
+            if let Some((_, own)) = slot.filter(|_| by.abs() > TINY) {
+                let (ahead, behind) = if *by > 0.0 { (own, 1.0 - own) } else { (1.0 - own, own) };
+                (rise, fall) = (rise.min(ahead / by.abs()), fall.min(behind / by.abs()));
+            }
+        }
+        let step = if self.random.random::<f64>() * (rise + fall) < fall { rise } else { -fall };
+        *chance += step;
+        for (slot, by) in basis.slots.iter_mut().zip(&basis.coordinates) {
+            if let Some((unit, own)) = slot.as_mut().filter(|_| by.abs() > TINY) {
+                *own -= step * by;
+                if is_settled(*own) {
+                    self.is_first[*unit as usize] = *own > 0.5;
+                    *slot = None;
+                }
+            }
+        }
+    }
+
+    /// Settles a unit, or puts it in the basis.
+    fn offer(&mut self, (unit, mut chance): Open, basis: &mut Basis) {
+        let columns = basis.slots.len();
+        basis.coordinates.fill(0.0);
+        for (stratum, rows) in self.units.of(unit) {
+            let column =
+                &basis.inverse[self.ranks[*stratum as usize] as usize % columns * columns..];
+            basis
+                .coordinates
+                .iter_mut()
+                .zip(column)
+                .for_each(|(own, by)| *own += f64::from(*rows) * by);
+        }
+        while !is_settled(chance) {
+            let size = |slot: &usize| basis.coordinates[*slot].abs();
+            let empty =
+                (0..columns).filter(|slot| basis.slots[*slot].is_none() && size(slot) > 1e-9);
+            match empty.max_by(|a, b| size(a).total_cmp(&size(b))) {
+                Some(slot) => return basis.pivot(slot, (unit, chance)),
+                None => self.step(&mut chance, basis),
+            }
+        }
+        self.is_first[unit as usize] = chance > 0.5;
+    }
+
+    /// Settles all but `columns` of the `units`, and gives those.
+    fn fly(&mut self, units: impl Iterator<Item = Open>, columns: usize) -> Vec<Open> {
+        let mut basis = Basis::new(columns);
+        for unit in units {
+            if basis.pivots > PIVOTS_PER_BASIS {
+                let old = std::mem::replace(&mut basis, Basis::new(columns));
+                old.slots.into_iter().flatten().for_each(|unit| self.offer(unit, &mut basis));
+            }
+            self.offer(unit, &mut basis);
+        }
+        basis.slots.into_iter().flatten().collect()
+    }
+
+    fn largest_first(&self, mut open: Vec<Open>) -> impl Iterator<Item = Open> + use<R> {
+        let rows = |unit: u32| self.units.of(unit).iter().map(|(_, rows)| *rows).sum::<f32>();
+        open.sort_by_cached_key(|(unit, _)| !rows(*unit).to_bits());
+        open.into_iter()
+    }
+
+    /// Puts each of `units` in the first half with this `chance`.
+    fn halve(&mut self, units: &[u32], chance: f64) {
+        let (groups, mut last) = (std::mem::take(&mut self.groups), vec![]);
+        for own in units.chunk_by(|a, b| groups[*a as usize] == groups[*b as usize]) {
+            let mut columns = self.columns[groups[own[0] as usize] as usize];
+            let mut open = self.fly(own.iter().map(|unit| (*unit, chance)), columns);
+            while columns > 1 {
+                columns = columns.div_ceil(2);
+                open = self.fly(self.largest_first(open), columns);
+            }
+            last.extend(open);
+        }
+        self.groups = groups;
+        for (unit, chance) in self.fly(self.largest_first(last), 1) {
+            self.is_first[unit as usize] = self.random.random::<f64>() < chance;
+        }
+    }
+
+    fn deal(
+        &mut self,
+        units: Vec<u32>,
+        parts: std::ops::Range<u32>,
+        start_of: &dyn Fn(u32) -> f64,
+        dealt: &mut [u32],
+    ) {
+        if parts.len() == 1 || units.is_empty() {
+            return units.into_iter().for_each(|unit| dealt[unit as usize] = parts.start);
+        }
+        let middle = parts.start.midpoint(parts.end);
+        let [low, cut, high] = [parts.start, middle, parts.end].map(start_of);
+        self.halve(&units, (cut - low) / (high - low));
+        let (first, second) = units.into_iter().partition(|unit| self.is_first[*unit as usize]);
+        self.deal(first, parts.start..middle, start_of, dealt);
+        self.deal(second, middle..parts.end, start_of, dealt);
+    }
+}
+
+/// Each unit's part. `start_of` gives the sum of the shares before a part. Units of equal weight are
+/// met in their own order, which should be random.
+pub fn deal(
+    units: &Units,
+    parts: u32,
+    start_of: &dyn Fn(u32) -> f64,
+    random: &mut impl Rng,
+) -> Vec<u32> {
+    let (mut dealer, mut dealt) = (Dealer::new(units, random), vec![0; units.count()]);
+    dealer.deal(dealer.order(), 0..parts, start_of, &mut dealt);
+    dealt
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sampler::random::{derive, generator};
+    use crate::support::fit::{Distribution, assert_fits};
+
+    /// Each unit has up to 9 rows in each of up to three strata.
+    fn units(count: u64, strata: u64) -> Units {
+        let (mut starts, mut cells) = (vec![0], vec![]);
+        for unit in 0..count {
+            let mut own: Vec<_> =
+                (0..=unit % 3).map(|at| (derive(unit, at) % strata) as u32).collect();
+            own.sort_unstable();
+            own.dedup();
+            cells.extend(
+                own.into_iter().map(|own| (own, (1 + derive(own.into(), unit) % 9) as f32)),
+            );
+            starts.push(cells.len() as u32);
+        }
+        Units { starts, cells, strata: strata as usize }
+    }
+
+    #[test]
+    fn each_unit_has_exactly_its_share_of_each_part() {
+        let (starts, units) = ([0.0, 0.5, 0.5, 0.7, 1.0], units(9, 4));
+        let deals: Vec<_> = (0..4000)
+            .map(|seed| deal(&units, 4, &|part| starts[part as usize], &mut generator(seed)))
+            .collect();
+        let expected = Distribution::from([(vec![0], 0.5), (vec![2], 0.2), (vec![3], 0.3)]);
+        for unit in 0..units.count() {
+            assert_fits(
+                &format!("unit {unit}"),
+                &expected,
+                deals.iter().map(|own| vec![own[unit].into()]),
+            );
+        }
+    }
+
+    #[test]
+    fn each_stratum_is_within_a_few_units_of_its_shares() {
+        for (count, strata, most) in [(30_000, 3, 4.0), (20_000, 40, 9.0)] {
+            let units = units(count, strata);
+            let dealt = deal(&units, 5, &|part| f64::from(part) / 5.0, &mut generator(1));
+            let mut rows = vec![[0.0; 5]; units.strata];
+            for (unit, part) in (0..).zip(dealt) {
+                units
+                    .of(unit)
+                    .iter()
+                    .for_each(|(stratum, own)| rows[*stratum as usize][part as usize] += own);
+            }
+            for own in rows {
+                let share = own.iter().sum::<f32>() / 5.0;
+                assert!(own.iter().all(|rows| (rows - share).abs() <= most), "{own:?}");
+            }
+        }
+    }
+}
