@@ -88,7 +88,12 @@ class Result:
         import polars
 
         try:
-            return polars.DataFrame(self)
+            frame = polars.DataFrame(self)
+            if len(frame) == len(self):
+                return frame
+            # Polars 1.3 reads only the first batch of a stream, and says nothing.
+            with polars.StringCache():
+                return polars.concat([polars.DataFrame(piece) for piece in self._rows.pieces()])
         except polars.exceptions.PanicException as panic:
             raise SamplingError(f"Polars cannot hold these columns: {panic}") from None
 
