@@ -123,6 +123,13 @@ def _would_round(column: Any) -> bool:
     return bool(max(map(abs, extremes)) > _LARGEST_EXACT_FLOAT)
 
 
+def as_values(column: Any) -> Any:
+    """A column for pandas. A struct becomes dicts, whose integers stay exact beside NULLs."""
+    if pyarrow().types.is_struct(column.type):
+        return column.to_pandas(integer_object_nulls=True).to_numpy()
+    return column.to_numpy()
+
+
 def _fits(dtype: str, kind: Any) -> bool:
     """Whether a type that pandas recorded can still hold a column, which may since have changed."""
     arrow = pyarrow()
@@ -177,7 +184,22 @@ def as_frame(table: Any) -> Any:
             changed[field.name] = "object"
     if changed:
         table = _described(table, _metadata.with_types(_metadata_in(table), changed))
-    dtypes |= changed
+    frame = _with_index(table, dtypes | changed)
+    levels = _metadata.index_columns(_metadata_in(table))
+    kept = (table.column(at) for at, name in enumerate(table.column_names) if name not in levels)
+    for at, column in enumerate(kept):
+        # A design column has hashes, which must come back as they were.
+        is_struct = pyarrow().types.is_struct(column.type)
+        if (
+            is_struct
+            and frame.dtypes.iloc[at] == object
+            and any(map(_would_round, column.flatten()))
+        ):
+            frame.isetitem(at, as_values(column))
+    return frame
+
+
+def _with_index(table: Any, dtypes: dict[str, str]) -> Any:
     levels = _metadata.index_names(_metadata_in(table))
     if not any(dtypes.get(level, "").startswith(("period[", "interval[")) for level in levels):
         return table.to_pandas()

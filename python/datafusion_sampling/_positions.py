@@ -71,16 +71,16 @@ class PandasRequest(PositionRequest):
             return self.frame
         return self.frame[[label for label in self.columns if label in self.frame.columns]]
 
-    def result(self, rows: _native.Rows) -> Result:
+    def result(self, call: Call, rows: _native.Rows) -> Result:
         drawn = _pandas.pyarrow().table(rows)
         positions = drawn.column(0).to_numpy()
-        order = positions.argsort(kind="stable")
+        order = slice(None) if call.is_shuffled else positions.argsort(kind="stable")
         frame = self.chosen().take(positions[order])
         if len(frame) == len(self.frame):
             # Taking every row copies nothing, and an array under the frame could still be changed.
             frame = frame.copy()
         for name in drawn.column_names[1:]:
-            frame[name] = drawn.column(name).to_numpy()[order]
+            frame[name] = _pandas.as_values(drawn.column(name))[order]
         return PandasResult(frame)
 
     def write_parts(self, call: Call, parts: Sequence[tuple[str, Path]], keeps_part: bool) -> None:
@@ -113,12 +113,12 @@ class DatasetRequest(PositionRequest):
         return [position]
 
     def fetched(self, drawn: _native.Rows) -> _native.Rows:
-        """The rows at the drawn positions, with any added column."""
+        """The rows at the drawn positions, with any added columns."""
         added = drawn.select(list(range(1, len(drawn.names()))))
         rows = self.stored_columns(self.columns or self.names).take(drawn).beside(added)
         return rows.with_pandas_metadata(None)
 
-    def result(self, rows: _native.Rows) -> Result:
+    def result(self, call: Call, rows: _native.Rows) -> Result:
         return Result(self.fetched(rows))
 
     def write_parts(self, call: Call, parts: Sequence[tuple[str, Path]], keeps_part: bool) -> None:

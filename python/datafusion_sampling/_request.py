@@ -26,8 +26,9 @@ class Call(NamedTuple):
 
     function: str
     arguments: list[str]
-    # The column that it adds.
-    added: str | None
+    # The columns that it adds. A split's part is the last.
+    added: list[str]
+    is_shuffled: bool = False
 
 
 class Request:
@@ -45,6 +46,7 @@ class Request:
         self.metadata: str | None = None
         self.caveat: str | None = None
         self.rows: _native.Rows | None = None
+        self.selected: list[str] | None = None
         self.names: list[Any] = self.open(source)
         self.columns = None if columns is None else self.known("columns", columns)
 
@@ -105,13 +107,13 @@ class Request:
     def reference(self, label: Any) -> str:
         return identifier(label)
 
-    def expression(self, option: str, columns: Any) -> str | None:
-        """The SQL for one column, a tuple of several, or an array of values."""
+    def references(self, option: str, columns: Any) -> list[str]:
+        """The SQL for each column that an option names, or for its array of values."""
         if columns is None:
-            return None
+            return []
         if _values.is_array(columns) and not self.lists_names(option, columns):
-            return identifier(self.add_values(option, columns))
-        return f"({', '.join(map(self.reference, self.known(option, columns)))})"
+            return [identifier(self.add_values(option, columns))]
+        return list(map(self.reference, self.known(option, columns)))
 
     def lists_names(self, option: str, array: Any) -> bool:
         """Whether an array is like `frame.columns[:2]`, and cannot be a value for each row."""
@@ -166,16 +168,30 @@ class Request:
             self.register(self.rows)
         return [*(self.columns or self.names), *self.index_only()]
 
+    def prepared(self) -> list[str]:
+        """Calls `prepare` once. No option can name another column after that."""
+        if self.selected is None:
+            self.selected = self.prepare()
+        return self.selected
+
+    def types_of(self, expressions: Sequence[str]) -> list[str]:
+        """The Arrow types of expressions over the options' columns. No row is read."""
+        self.prepared()
+        listed = ", ".join(f"{sql} AS c{at}" for at, sql in enumerate(expressions))
+        described = self.engine.sql(f"DESCRIBE SELECT {listed} FROM source", warn)[0]
+        return [kind for _, kind, _ in described.head(len(expressions))]
+
     def sql(self, call: Call, selected: list[str]) -> str:
         source = (
             "source" if self.where is None else f"(SELECT * FROM source WHERE ({self.where}\n))"
         )
-        output = ", ".join(map(identifier, selected + ([] if call.added is None else [call.added])))
-        return f"SELECT {output or '*'} FROM {call.function}({source}, {', '.join(call.arguments)})"
+        output = ", ".join(map(identifier, selected + call.added))
+        arguments = call.arguments + (["shuffle => true"] if call.is_shuffled else [])
+        return f"SELECT {output or '*'} FROM {call.function}({source}, {', '.join(arguments)})"
 
     def draw(self, call: Call) -> _native.Rows:
-        """The drawn rows, with the added column last."""
-        return self.engine.sql(self.sql(call, self.prepare()), warn)[0]
+        """The drawn rows, with the added columns last."""
+        return self.engine.sql(self.sql(call, self.prepared()), warn)[0]
 
     def metadata_for(self, names: list[str]) -> str | None:
         if self.metadata is None:
@@ -183,13 +199,13 @@ class Request:
         origins = [(name, self.metadata) for name in names]
         return _metadata.of_result(names, origins, keeps_index=True)
 
-    def result(self, rows: _native.Rows) -> Result:
+    def result(self, call: Call, rows: _native.Rows) -> Result:
         described = rows.with_pandas_metadata(self.metadata_for(rows.names()))
         return Result(described, self.index_only(), self.caveat)
 
     def write_parts(self, call: Call, parts: Sequence[tuple[str, Path]], keeps_part: bool) -> None:
         """Writes each row to the folder of the part that the added column names."""
-        selected = self.prepare()
-        names = selected + ([call.added] if call.added and keeps_part else [])
+        selected = self.prepared()
+        names = selected + (call.added if keeps_part else [])
         sql, metadata = self.sql(call, selected), self.metadata_for(names)
         self.engine.write_parts(sql, parts, keeps_part, metadata, warn)

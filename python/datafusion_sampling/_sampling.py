@@ -5,15 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, overload
 
-from . import _folders, _pandas
-from ._arguments import Columns, flag, integer, is_instance, literal, number, refusal, text
-from ._errors import SamplingError
+from . import _amounts, _by_stratum, _folders, _pandas
+from ._arguments import Columns, flag, integer, is_instance, literal
 from ._positions import DatasetRequest, PandasRequest
 from ._request import Call, Request
 from ._result import PandasResult, Result
 from ._stores import Storage, StorageOptions, storage_of
-
-MAX_FOLDS = 1_000_000
 
 Folder: TypeAlias = str | os.PathLike[str]
 Name = TypeVar("Name", bound=str)
@@ -29,51 +26,74 @@ def _request_of(source: Any, where: str | None, columns: Columns, storage: Stora
     return Request(source, where, columns, storage)
 
 
-def _options(request: Request, seed: int | None, **columns: Columns) -> list[str]:
-    given = {option: request.expression(option, value) for option, value in columns.items()}
-    given["seed"] = None if seed is None else str(integer("seed", seed))
-    return [f"{option} => {sql}" for option, sql in given.items() if sql is not None]
+def _references(request: Request, **columns: Columns) -> dict[str, list[str]]:
+    return {option: request.references(option, value) for option, value in columns.items()}
+
+
+def _options(named: Mapping[str, list[str]], seed: int | None, **flags: bool) -> list[str]:
+    options = [f"{option} => ({', '.join(sql)})" for option, sql in named.items() if sql]
+    if seed is not None:
+        options.append(f"seed => {integer('seed', seed)}")
+    return options + [f"{option} => true" for option, value in flags.items() if flag(option, value)]
 
 
 def sample(
     source: Any,
-    size: int | str | None = None,
+    size: int | str | Mapping[Any, int] | None = None,
     *,
-    fraction: float | None = None,
+    fraction: float | str | Mapping[Any, float] | None = None,
+    total: int | None = None,
+    budget: float | str | Mapping[Any, float] | None = None,
+    cost: Columns = None,
     where: str | None = None,
     columns: Columns = None,
     weight: Columns = None,
     strata: Columns = None,
     unit: Columns = None,
     with_replacement: bool = False,
+    proportional: bool = False,
+    shuffle: bool = False,
     seed: int | None = None,
     row_id: Columns = None,
     probability_column: str | None = None,
+    design_column: str | None = None,
     storage_options: StorageOptions = None,
     filesystem: Any = None,
 ) -> Result:
     """Draws random rows, each with exactly the chance promised.
 
+    Give one of `size`, `fraction`, `total` and `budget`. With `strata`, each stratum gets the size,
+    fraction or budget. That can then be the name of a column, or a dict with a key for every
+    stratum: a tuple for several columns, and None or NaN for a missing value.
+
     Only `where` is SQL. The other options name columns just as they are spelled. For a source in
-    memory, `weight`, `strata`, `unit` and `row_id` also take an array or a Series, with a value for
-    each row in order.
+    memory, `weight`, `cost`, `strata`, `unit` and `row_id` also take an array or a Series, with a
+    value for each row in order.
 
     Args:
         source: A path, a list of paths or `read_csv`; a pandas, Polars, pyarrow, DuckDB or
             DataFusion frame, lazy or not; a dataset of pyarrow or Hugging Face; a table of deltalake or
             pyiceberg, or a scan of the latter; or anything with `__arrow_c_stream__`.
-        size: How many rows, up to 10 million. With `strata`, how many of each group, or the
-            column that says so.
-        fraction: In place of `size`, the share of the rows.
+        size: How many rows, up to 10 million.
+        fraction: The share of the rows. Above 1 it gives whole copies, and a sample for the rest.
+        total: How many rows in all, shared among the strata in proportion to their rows.
+        budget: Take rows in the order of their draw, until the next would take their total `cost`
+            past this. A row that costs more than all of it is never drawn.
+        cost: The column of what each row takes from the `budget`.
         where: A condition that filters before the sample is drawn.
         columns: The columns to keep. By default all.
         weight: Draw in proportion to this column. A missing or zero weight is never drawn.
         strata: Draw from each group of these columns by itself.
         unit: Draw values of these columns, and keep every row of each. It is always repeatable.
         with_replacement: Make the draws independent, so that rows can repeat.
+        proportional: Make each row's chance exactly proportional to `weight`, up to 1. A unit
+            weighs the sum of its rows. It needs a `size`.
+        shuffle: Give the rows in random order.
         seed: Give the same rows at each call, while the source's rows and their order stay.
         row_id: Tell rows apart by these columns, so that their order does not matter.
         probability_column: Add a column of this name, with each row's chance of being drawn.
+        design_column: Add a column of this name, with a struct that SQL's `estimate_sum` and its
+            kin take in place of a probability, for error bars that fit how the rows were drawn.
         storage_options: How to reach a URL. S3, Google Cloud, Azure and HTTP take `object_store`'s
             keys, such as `region`. Any other scheme takes those of its file system in fsspec.
         filesystem: A file system of fsspec or pyarrow, in which the paths are.
@@ -82,35 +102,36 @@ def sample(
         SamplingError: For a bad argument or bad data. It is a `ValueError`.
         FileNotFoundError: If a path matches no file.
     """
-    if (size is None) == (fraction is None):
-        raise SamplingError("give either a size or a fraction, such as 100 or fraction=0.1")
-    if isinstance(size, float):
-        raise refusal("size", size, f"an integer. For a share of the rows, use fraction={size}")
+    option, amount = _amounts.chosen(size=size, fraction=fraction, total=total, budget=budget)
     request = _request_of(source, where, columns, storage_of(storage_options, filesystem))
-    if size is None:
-        arguments = [f"fraction => {number('fraction', fraction)}"]
-    elif isinstance(size, str) and strata is not None:
-        arguments = [str(request.expression("size", size))]
-    else:
-        arguments = [str(integer("size", size))]
-    arguments += _options(request, seed, weight=weight, strata=strata, unit=unit, row_id=row_id)
-    if flag("with_replacement", with_replacement):
-        arguments.append("with_replacement => true")
-    if probability_column is not None:
-        name = request.new_name("probability_column", probability_column)
-        arguments.append(f"probability_column => {literal(name)}")
-    return request.result(request.draw(Call("sample_rows", arguments, probability_column)))
+    named = _references(request, weight=weight, cost=cost, strata=strata, unit=unit, row_id=row_id)
+    options = _options(named, seed, with_replacement=with_replacement, proportional=proportional)
+    added = []
+    for adder, name in [
+        ("probability_column", probability_column),
+        ("design_column", design_column),
+    ]:
+        if name is not None:
+            added.append(request.new_name(adder, name))
+            options.append(f"{adder} => {literal(name)}")
+    is_shuffled = flag("shuffle", shuffle)
+    quantity = _amounts.of_sample(request, option, amount, named["strata"])
+    call = Call("sample_rows", [f"{option} => {quantity}", *options], added, is_shuffled)
+    with _by_stratum.naming_missing_keys(option, amount):
+        return request.result(call, request.draw(call))
 
 
 @overload
 def split(
     source: Any,
-    parts: Mapping[Name, float],
+    parts: Mapping[Name, float | None],
     *,
     where: str | None = None,
     columns: Columns = None,
     strata: Columns = None,
     unit: Columns = None,
+    balanced: bool = False,
+    shuffle: bool = False,
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
@@ -129,6 +150,8 @@ def split(
     columns: Columns = None,
     strata: Columns = None,
     unit: Columns = None,
+    balanced: bool = False,
+    shuffle: bool = False,
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
@@ -141,12 +164,14 @@ def split(
 @overload
 def split(
     source: Any,
-    parts: Mapping[Any, float] | int,
+    parts: Mapping[Any, float | None] | int,
     *,
     where: str | None = None,
     columns: Columns = None,
     strata: Columns = None,
     unit: Columns = None,
+    balanced: bool = False,
+    shuffle: bool = False,
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
@@ -158,12 +183,14 @@ def split(
 
 def split(
     source: Any,
-    parts: Mapping[Any, float] | int,
+    parts: Mapping[Any, float | None] | int,
     *,
     where: str | None = None,
     columns: Columns = None,
     strata: Columns = None,
     unit: Columns = None,
+    balanced: bool = False,
+    shuffle: bool = False,
     seed: int | None = None,
     row_id: Columns = None,
     split_column: str | None = None,
@@ -176,41 +203,31 @@ def split(
     The options that are not listed here are as for `sample`, and so are the errors.
 
     Args:
-        parts: Names with shares that add up to 1, or a number of folds, which count from 1.
+        parts: Names with shares that add up to 1; names with exact counts, and one with None for
+            the rest; or a number of folds, which count from 1.
         strata: Give each part its share of each group of these columns.
         unit: Keep the rows with one value of these columns in one part.
+        balanced: Keep each part's total within one row of its share too. With `unit`, the shares
+            are of rows, as near as whole units allow, and a unit may lie in several strata.
+        shuffle: Give each part's rows in random order, in its files too.
         split_column: Add a column of this name, with each row's part.
         to: Write a subfolder of Parquet for each part into this new or empty folder, in bounded
             memory, and give their paths in place of the rows.
     """
-    names: Any
-    if isinstance(parts, Mapping) and parts:
-        names = [text("a part's name", name) for name in parts]
-        shares = (
-            f"{literal(name)}, {number(f'the share of {name!r}', parts[name])}" for name in names
-        )
-        amount = f"named_struct({', '.join(shares)})"
-    elif hasattr(parts, "__index__"):
-        names = range(1, integer("parts", parts) + 1)
-        if not 1 <= len(names) <= MAX_FOLDS:
-            raise refusal("parts", parts, f"shares, or a number of folds from 1 to {MAX_FOLDS:,}")
-        amount = str(len(names))
-    else:
-        raise refusal(
-            "parts", parts, "shares such as {'train': 0.8, 'test': 0.2}, or a number of folds"
-        )
+    names, amount = _amounts.of_split(parts)
     folders = None if to is None else _folders.folders_of(to, map(str, names))
     request = _request_of(source, where, columns, storage_of(storage_options, filesystem))
     if split_column is None:
         added = request.unused_name("__part")
     else:
         added = request.new_name("split_column", split_column)
-    options = _options(request, seed, strata=strata, unit=unit, row_id=row_id)
-    call = Call("split_rows", [amount, *options, f"split_column => {literal(added)}"], added)
+    named = _references(request, strata=strata, unit=unit, row_id=row_id)
+    options = [*_options(named, seed, balanced=balanced), f"split_column => {literal(added)}"]
+    call = Call("split_rows", [amount, *options], [added], flag("shuffle", shuffle))
     keeps_part = split_column is not None
     if folders is None:
         rows = request.draw(call).parts(list(map(str, names)), keeps_part)
-        return {name: request.result(part) for name, part in zip(names, rows, strict=True)}
+        return {name: request.result(call, part) for name, part in zip(names, rows, strict=True)}
     with _folders.staged(folders) as stand_ins:
         request.write_parts(call, list(zip(map(str, names), stand_ins, strict=True)), keeps_part)
     return dict(zip(names, folders, strict=True))

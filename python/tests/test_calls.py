@@ -54,7 +54,7 @@ def test_a_split_leaves_a_column_named_split_alone():
         (lambda t: dfs.sample(t, 0.1), "fraction=0.1"),
         (lambda t: dfs.sample(t, -1), "-1"),
         (lambda t: dfs.sample(t, True), "an integer"),
-        (lambda t: dfs.sample(t, fraction=1.5), "1.5"),
+        (lambda t: dfs.sample(t, fraction=-0.5), "-0.5"),
         (lambda t: dfs.sample(t, fraction=float("nan")), "a number"),
         (lambda t: dfs.sample(t, 1, weight="bytes * 2"), "source's columns: 'id'"),
         (lambda t: dfs.sample(t, 1, weight="country"), "weight"),
