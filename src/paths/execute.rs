@@ -56,17 +56,18 @@ pub async fn execute(
     watch: &Watch,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let _replaced = Replaced::by(ctx, &plan).await;
-    let target = copy_in(&mut plan).map(|copy| copy.output_url.clone()).unwrap_or_default();
+    let target = copy_in(&mut plan).map(|copy| copy.output_url.clone());
     let stage = match copy_in(&mut plan) {
         Some(copy) => StagedOutput::of(ctx, copy, on_cluster, watch).await?,
         None => None,
     };
     let plan = ctx.execute_logical_plan(plan).await?.create_physical_plan().await?;
-    let Some(stage) = stage else { return Ok(plan) };
+    let Some(target) = target else { return Ok(plan) };
     let (schema, result) = (plan.schema(), collect(plan, ctx.task_ctx()).await);
-    match result {
-        Ok(_) => stage.commit().await?,
-        Err(_) => stage.discard().await,
+    match (stage, &result) {
+        (Some(stage), Ok(_)) => stage.commit().await?,
+        (Some(stage), Err(_)) => stage.discard().await,
+        (None, _) => {}
     }
     // DataFusion's writer of text drops the store's reason, and asks for a bug report.
     let result = result.map_err(|cause| match cause.to_string().contains("while finalizing writes") {

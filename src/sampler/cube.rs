@@ -75,11 +75,11 @@ struct Dealer<'a, R> {
 }
 
 impl Units {
-    fn count(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.starts.len() - 1
     }
 
-    fn of(&self, unit: u32) -> &[(u32, f32)] {
+    pub fn of(&self, unit: u32) -> &[(u32, f32)] {
         &self.cells[self.starts[unit as usize] as usize..self.starts[unit as usize + 1] as usize]
     }
 
@@ -263,6 +263,7 @@ pub fn deal(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::sampler::folds;
     use crate::sampler::random::{derive, generator};
     use crate::support::fit::{Distribution, assert_fits};
 
@@ -284,17 +285,22 @@ mod tests {
 
     #[test]
     fn each_unit_has_exactly_its_share_of_each_part() {
-        let (starts, units) = ([0.0, 0.5, 0.5, 0.7, 1.0], units(9, 4));
-        let deals: Vec<_> = (0..4000)
-            .map(|seed| deal(&units, 4, &|part| starts[part as usize], &mut generator(seed)))
-            .collect();
-        let expected = Distribution::from([(vec![0], 0.5), (vec![2], 0.2), (vec![3], 0.3)]);
-        for unit in 0..units.count() {
-            assert_fits(
-                &format!("unit {unit}"),
-                &expected,
-                deals.iter().map(|own| vec![own[unit].into()]),
+        // The second shares are equal folds, which are improved by swaps.
+        for starts in [[0.0, 0.5, 0.5, 0.7, 1.0], [0.0, 0.25, 0.25, 0.75, 1.0]] {
+            let (units, start_of) = (units(9, 4), |part: u32| starts[part as usize]);
+            let deals: Vec<_> = (0..1500)
+                .map(|seed| folds::deal(&units, 4, &start_of, &mut generator(seed)))
+                .collect();
+            let expected = Distribution::from(
+                [0, 2, 3].map(|part| (vec![part.into()], start_of(part + 1) - start_of(part))),
             );
+            for unit in 0..units.count() {
+                assert_fits(
+                    &format!("unit {unit}"),
+                    &expected,
+                    deals.iter().map(|own| vec![own[unit].into()]),
+                );
+            }
         }
     }
 

@@ -17,6 +17,7 @@ pub(crate) use vectorized;
 pub(crate) mod basket;
 pub(crate) mod cube;
 pub(crate) mod exact_sum;
+pub(crate) mod folds;
 pub(crate) mod ledger;
 pub(crate) mod masks;
 pub(crate) mod next_hit;

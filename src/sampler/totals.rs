@@ -124,6 +124,38 @@ pub struct Drawn {
     /// `None` if their chances differ.
     pub population: Option<f64>,
     pub chance: f64,
+    /// If its size was rounded together with others, the sum of all their variances. Otherwise 0.
+    pub rounding: f64,
+}
+
+/// What one stratum adds to a variance.
+#[derive(Clone, Copy, Default)]
+struct Term {
+    /// From the choice of its draws.
+    within: f64,
+    /// The variance of its size, and the mean of its draws, which that is multiplied by.
+    of_size: f64,
+    mean: f64,
+}
+
+/// How much more strata vary when they are rounded together, where one's loss is another's gain.
+/// That is at most double, and fades as the strata grow in number.
+fn coupling(rounding: f64) -> f64 {
+    if rounding > 0.0 { 1.0 / (1.0 - 0.25 / rounding.max(0.5)) } else { 1.0 }
+}
+
+/// The variance from strata that have one `rounding`.
+fn variance_of(strata: &[Drawn], mean: f64) -> f64 {
+    let (rounding, terms) =
+        (strata[0].rounding, Vec::from_iter(strata.iter().map(|own| own.variance(mean))));
+    let sum = |of: fn(&Term) -> f64| terms.iter().map(of).sum::<f64>();
+    let mut of_sizes = sum(|own| own.of_size * own.mean * own.mean);
+    // Sizes with a fixed sum matter only by how far the means differ. Strata outside the group have 0.
+    if rounding > 0.0 && sum(|own| own.of_size) <= rounding * (1.0 + 1e-9) {
+        let common = sum(|own| own.of_size * own.mean).powi(2) / rounding;
+        of_sizes = beyond_rounding(of_sizes - common, 100.0 * of_sizes);
+    }
+    sum(|own| own.within) + coupling(rounding) * of_sizes
 }
 
 /// 0 in place of a difference that is only the rounding of numbers as large as `scale`.
@@ -133,19 +165,20 @@ fn beyond_rounding(difference: f64, scale: f64) -> f64 {
 
 impl Drawn {
     /// The variance of the estimated total of `x - mean`. Call each draw's share of that `z`.
-    fn variance(&self, mean: f64) -> f64 {
+    fn variance(&self, mean: f64) -> Term {
+        let only = |within| Term { within, ..Term::default() };
         let (Totals { total, count, weight, center, spread }, gap) =
             (self.totals, self.totals.center - mean);
         let squares = spread + weight * gap * gap;
-        let Some(size) = self.size else { return squares };
+        let Some(size) = self.size else { return only(squares) };
         let expected = self.population.map_or(size, |all| all * self.chance);
         if self.chance == 1.0 || self.population == Some(1.0) {
-            return (1.0 - self.chance) * squares;
+            return only((1.0 - self.chance) * squares * coupling(self.rounding));
         }
         // One draw shows no spread, and more than the size are not one sample. The sum of squares
         // is at least the variance on average, whatever the signs.
-        if expected < 2.0 - 1e-9 || size < 2.0 || self.seen > size {
-            return squares;
+        if expected < 2.0 - 1e-9 || size < 2.0 || self.seen > size || !squares.is_finite() {
+            return only(squares * coupling(self.rounding));
         }
         // The sum of `(z - mean z)^2`, in terms that do not cancel.
         let off_center = beyond_rounding(total - center * count, 1e-3 * total);
@@ -154,22 +187,41 @@ impl Drawn {
             spread + gap * gap * unevenness - off_center * (2.0 * gap * count + off_center) / size;
         let of_one = deviations.max(0.0) / (size - 1.0);
         // With unequal chances, this is the variance with replacement, which is no smaller.
-        let Some(all) = self.population else { return size * of_one };
+        let Some(all) = self.population else { return only(size * of_one) };
         // A size that was rounded at random adds its own variance, times the square of the mean.
         let rest = beyond_rounding(expected - expected.round(), 1e-3 * expected).abs();
-        let (of_size, mean_z) = (rest * (1.0 - rest), (total - mean * count) / size);
-        (1.0 - size / all) * of_one * (size - of_size / size) + of_size * mean_z * mean_z
+        let of_size = rest * (1.0 - rest);
+        let within = (1.0 - size / all) * of_one * (size - of_size / size);
+        Term { within, of_size, mean: (total - mean * count) / size }
     }
 }
 
 /// Like [`Totals::estimate`], over strata that were drawn apart. For a count, each value is 1.
-pub fn estimate_by_strata(strata: &[Drawn], statistic: Estimand) -> Option<[f64; 4]> {
+pub fn estimate_by_strata(mut strata: Vec<Drawn>, statistic: Estimand) -> Option<[f64; 4]> {
+    strata.sort_by_key(|own| own.rounding.to_bits());
     let sum = |of: &dyn Fn(&Drawn) -> f64| strata.iter().map(of).fold(0.0, |sum, own| sum + own);
     let (total, count) = (sum(&|own| own.totals.total), sum(&|own| own.totals.count));
-    let error_about = |mean: f64| sum(&|own| own.variance(mean)).sqrt();
+    let error_about = |mean: f64| {
+        let samples = strata.chunk_by(|a, b| a.rounding == b.rounding);
+        samples.fold(0.0, |sum, own| sum + variance_of(own, mean)).sqrt()
+    };
     match statistic {
         Estimand::Sum | Estimand::Avg if count == 0.0 => None,
+        // One draw is its own mean, and says nothing of the others.
+        Estimand::Avg
+            if sum(&|own| own.seen) == 1.0
+                && strata[0].chance < 1.0
+                && strata[0].population != Some(1.0) =>
+        {
+            Some(with_interval(total / count, f64::INFINITY))
+        }
         Estimand::Avg => Some(with_interval(total / count, error_about(total / count) / count)),
+        // An interval with no width would miss the count by the rounding of its sum.
+        Estimand::Count
+            if error_about(0.0) == 0.0 && beyond_rounding(total - total.round(), total) == 0.0 =>
+        {
+            Some(with_interval(total.round(), 0.0))
+        }
         _ => Some(with_interval(total, error_about(0.0))),
     }
 }

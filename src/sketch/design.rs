@@ -5,8 +5,10 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, LargeBinaryArray};
-use datafusion::arrow::datatypes::{DataType, Int64Type};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, LargeBinaryArray, new_null_array,
+};
+use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use hashbrown::{HashMap, HashSet};
 use prost::Message;
@@ -23,25 +25,30 @@ pub const STRATUM: &str = "stratum";
 pub const SIZE: &str = "size";
 pub const POPULATION: &str = "population";
 pub const UNIT: &str = "unit";
+/// Where strata are rounded together, the sum of the variances of their sizes.
+pub const ROUNDING: &str = "rounding";
 const INTEGERS: [&str; 4] = [STRATUM, SIZE, POPULATION, UNIT];
 
 /// The type of a `design_column`. Users store it, so fields may be added but never changed.
 pub fn design_type() -> DataType {
     let integers = INTEGERS.map(|name| (name, DataType::Int64));
     DataType::Struct(nullable_fields(
-        [(PROBABILITY, DataType::Float64)].into_iter().chain(integers),
+        [(PROBABILITY, DataType::Float64)]
+            .into_iter()
+            .chain(integers)
+            .chain([(ROUNDING, DataType::Float64)]),
     ))
 }
 
 /// Whether a column has a design's fields, in any order and in any types that a file may give them.
+/// JSON leaves out those that are always NULL.
 pub fn is_design(data_type: &DataType) -> bool {
     let DataType::Struct(fields) = data_type else { return false };
-    let has = |name| {
-        fields
-            .find(name)
-            .is_some_and(|(_, own)| own.data_type().is_numeric() || own.data_type().is_null())
+    let is_number = |name: &str| match fields.find(name) {
+        Some((_, own)) => own.data_type().is_numeric() || own.data_type().is_null(),
+        None => ![PROBABILITY, STRATUM].contains(&name),
     };
-    has(PROBABILITY) && INTEGERS.into_iter().all(has)
+    [PROBABILITY, ROUNDING].into_iter().chain(INTEGERS).all(is_number)
 }
 
 /// The [`INTEGERS`] of a row.
@@ -55,6 +62,7 @@ struct Cell {
     rows: u64,
     /// The lowest.
     chance: f64,
+    rounding: f64,
 }
 
 impl Cell {
@@ -62,6 +70,7 @@ impl Cell {
         self.chance = if self.rows == 0 { other.chance } else { self.chance.min(other.chance) };
         self.totals.add(other.totals);
         self.rows += other.rows;
+        self.rounding = self.rounding.max(other.rounding);
     }
 }
 
@@ -78,6 +87,8 @@ struct CellMessage {
     rows: u64,
     #[prost(double, tag = "5")]
     chance: f64,
+    #[prost(double, tag = "6")]
+    rounding: f64,
 }
 
 /// The state of an `estimate_*` aggregate over a design, for each group.
@@ -106,13 +117,14 @@ fn strata_of(cells: &[((usize, Place), Cell)]) -> Vec<Drawn> {
             let mut whole = Cell::default();
             own.iter().for_each(|(_, cell)| whole.add(**cell));
             all.totals.add(if own[0].0.is_some() { unit_of(&whole).into() } else { whole.totals });
+            all.seen += if own[0].0.is_some() { 1.0 } else { whole.rows as f64 };
         }
         return vec![all];
     }
     let stratum = |own: &[((usize, Place), Cell)]| {
-        let ((_, [_, size, population, _]), Cell { chance, .. }) = own[0];
+        let ((_, [_, size, population, _]), Cell { chance, rounding, .. }) = own[0];
         let [size, population] = [size, population].map(|own| own.map(|own| own as f64));
-        let mut stratum = Drawn { size, population, chance, ..Drawn::default() };
+        let mut stratum = Drawn { size, population, chance, rounding, ..Drawn::default() };
         for ((_, [_, size, _, unit]), cell) in own {
             stratum.totals.add(if unit.is_some() {
                 totals_of(unit_of(cell), *size)
@@ -157,15 +169,15 @@ impl Estimator for DesignEstimates {
         let (mut live, design) = (live_rows(filter), decode(&arguments[arguments.len() - 1])?);
         arguments.iter().for_each(|column| skip_nulls(&mut live, column));
         let field = |name| {
-            design
-                .as_struct()
-                .column_by_name(name)
-                .ok_or_else(|| exec_datafusion_err!("the design has no {name}"))
+            let own = design.as_struct().column_by_name(name).cloned();
+            own.unwrap_or_else(|| new_null_array(&DataType::Int64, design.len()))
         };
-        let chances = chances_of(field(PROBABILITY)?, &mut live)?;
+        let chances = chances_of(&field(PROBABILITY), &mut live)?;
+        let roundings = convert(&field(ROUNDING), &DataType::Float64)?;
+        let roundings = roundings.as_primitive::<Float64Type>();
         let values =
             (self.statistic != Estimand::Count).then(|| as_floats(&arguments[0])).transpose()?;
-        let integers = INTEGERS.into_iter().map(|name| convert(field(name)?, &DataType::Int64));
+        let integers = INTEGERS.into_iter().map(|name| convert(&field(name), &DataType::Int64));
         let integers = integers.collect::<Result<Vec<_>>>()?;
         let integers: [_; 4] = std::array::from_fn(|at| integers[at].as_primitive::<Int64Type>());
         for row in
@@ -182,7 +194,9 @@ impl Estimator for DesignEstimates {
             }
             let drawn =
                 Contribution::row(values.as_ref().map_or(1.0, |all| all[row]), chances[row]);
-            let cell = Cell { totals: totals_of(drawn, size), rows: 1, chance: drawn.chance };
+            let rounding = if roundings.is_valid(row) { roundings.value(row) } else { 0.0 };
+            let cell =
+                Cell { totals: totals_of(drawn, size), rows: 1, chance: drawn.chance, rounding };
             self.cells.entry((groups.of(row), place)).or_default().add(cell);
         }
         Ok(())
@@ -200,7 +214,8 @@ impl Estimator for DesignEstimates {
                     own.place.get(at).copied().filter(|_| own.valid >> at & 1 == 1)
                 });
                 let totals = Totals::from_fields(own.totals[..].try_into().map_err(|_| damaged())?);
-                let cell = Cell { totals, rows: own.rows, chance: own.chance };
+                let cell =
+                    Cell { totals, rows: own.rows, chance: own.chance, rounding: own.rounding };
                 self.cells.entry((groups.of(row), place)).or_default().add(cell);
             }
         }
@@ -219,21 +234,22 @@ impl Estimator for DesignEstimates {
 
     fn state(&self) -> Result<Vec<ArrayRef>> {
         let mut states = vec![vec![]; self.groups];
-        for ((group, place), Cell { totals, rows, chance }) in self.sorted() {
+        for ((group, place), Cell { totals, rows, chance, rounding }) in self.sorted() {
             let valid = (0..).zip(place).map(|(at, own)| u32::from(own.is_some()) << at).sum();
             let (place, totals) =
                 (place.map(Option::unwrap_or_default).into(), totals.fields().into());
             states[group].extend(
-                CellMessage { place, valid, totals, rows, chance }.encode_length_delimited_to_vec(),
+                CellMessage { place, valid, totals, rows, chance, rounding }
+                    .encode_length_delimited_to_vec(),
             );
         }
         Ok(vec![Arc::new(LargeBinaryArray::from_iter_values(states))])
     }
 
     fn results(&self) -> Result<ArrayRef> {
-        let mut results = vec![estimate_by_strata(&[], self.statistic); self.groups];
+        let mut results = vec![estimate_by_strata(vec![], self.statistic); self.groups];
         for own in self.sorted().chunk_by(|a, b| a.0.0 == b.0.0) {
-            results[own[0].0.0] = estimate_by_strata(&strata_of(own), self.statistic);
+            results[own[0].0.0] = estimate_by_strata(strata_of(own), self.statistic);
         }
         results_of(&results)
     }

@@ -183,9 +183,9 @@ impl SampledTable {
         }
         let filters: Vec<_> =
             filters.iter().filter_map(|filter| self.over_source(filter)).collect();
-        let Some(source) = &numbered else { return rows::plan(job, &filters, schema).await };
+        let Some(source) = &numbered else { return rows::plan(&mut job, &filters, schema).await };
         let sample = &Sample { row_id: lacks_numbers.then(|| ident(NUMBER)), ..job.sample.clone() };
-        rows::plan(Job { source, sample, needs_numbers: false, ..job }, &filters, schema).await
+        rows::plan(&mut Job { source, sample, needs_numbers: false, ..job }, &filters, schema).await
     }
 
     fn all_columns(&self) -> Vec<usize> {

@@ -225,6 +225,7 @@ async fn quotas_and_estimates_give_the_single_process_result() {
         "SELECT count(*) FROM split_rows((SELECT * FROM t WHERE id % 2 = 7), 4, row_id => id)",
         "SELECT count(*) FROM sample_rows(t, fraction => 0.5, weight => w * 0)",
         "SELECT w, estimate_sum(id, 0.5)['estimate'], round(estimate_avg(seeded_random(id), 0.5, g)['high'], 9) FROM t GROUP BY w",
+        "SELECT w, round(estimate_sum(id, d)['standard_error'], 3) FROM sample_rows(t, 200, strata => day, seed => 1, design_column => 'd') GROUP BY w",
         "SELECT sample_overlap(distinct_sample_state(id, 50), distinct_sample_state(id * 2, 70)) FROM t",
     ];
     for sql in quotas::SEEDED
@@ -233,6 +234,9 @@ async fn quotas_and_estimates_give_the_single_process_result() {
         .chain(others.map(Into::into))
     {
         assert!(sorted(&cluster.ctx, &sql).await == sorted(&local, &sql).await, "{sql}");
+    }
+    for sql in crate::shuffles::SEEDED.map(|from| format!("SELECT id FROM {from}")) {
+        assert!(text(&cluster.ctx, &sql).await == text(&local, &sql).await, "{sql}");
     }
 }
 

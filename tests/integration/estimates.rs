@@ -14,7 +14,7 @@ use crate::support::sql::{Layout, cells, floats, query, session, text};
 const ROWS: &str = "SELECT value AS id, value % 2 AS g, value / 10 * 2 + (value % 10 > 2)::INT AS u, \
     -20 * ln(1 - seeded_random(value)) * (1 + value / 10 % 4) AS x FROM range(6000)";
 
-async fn table(layout: Layout) -> SessionContext {
+pub async fn table(layout: Layout) -> SessionContext {
     let ctx = layout.session();
     query(&ctx, &format!("CREATE TABLE t AS {ROWS} ORDER BY id")).await;
     ctx

@@ -11,6 +11,8 @@ mod copies;
 mod damage;
 #[cfg(feature = "delta")]
 mod delta;
+mod design_estimates;
+mod designs;
 mod estimates;
 mod estimators;
 mod fixtures;
@@ -44,6 +46,7 @@ mod service;
 mod sessions;
 #[cfg(feature = "cli")]
 mod shell;
+mod shuffles;
 mod sparse_reads;
 mod sql_logic;
 mod states;

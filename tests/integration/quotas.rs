@@ -10,10 +10,10 @@ use crate::searches::sorted;
 use crate::support::fit::{Distribution, assert_fits, both, draws, equally, misfit, unordered};
 use crate::support::sql::{Layout, assert_fails, cells, integers, query, session, text};
 
-const TRIALS: i64 = 6000;
+pub const TRIALS: i64 = 6000;
 
 /// A table in which each trial is a stratum of the items `0..items`.
-async fn trials(layout: Layout, items: i64) -> SessionContext {
+pub async fn trials(layout: Layout, items: i64) -> SessionContext {
     let ctx = layout.session();
     let rows = format!(
         "SELECT value AS id, value % {TRIALS} AS trial, value / {TRIALS} AS item FROM range({})",
@@ -24,7 +24,7 @@ async fn trials(layout: Layout, items: i64) -> SessionContext {
 }
 
 /// Each trial's `value`s, in order of their items.
-async fn by_trial(ctx: &SessionContext, value: &str, from: &str) -> Vec<Vec<i64>> {
+pub async fn by_trial(ctx: &SessionContext, value: &str, from: &str) -> Vec<Vec<i64>> {
     let rows = query(ctx, &format!("SELECT trial, {value} FROM {from} ORDER BY item")).await;
     let mut trials = vec![vec![]; TRIALS as usize];
     for (trial, value) in integers(rows.column(0)).into_iter().zip(integers(rows.column(1))) {
@@ -34,7 +34,7 @@ async fn by_trial(ctx: &SessionContext, value: &str, from: &str) -> Vec<Vec<i64>
 }
 
 /// A sample whose size is `exact`, rounded at random.
-fn rounded(weights: &[f64], exact: f64, with_replacement: bool) -> Distribution {
+pub fn rounded(weights: &[f64], exact: f64, with_replacement: bool) -> Distribution {
     let mut mixed = Distribution::new();
     for (size, share) in
         [(exact as usize, 1.0 - exact.fract()), (exact as usize + 1, exact.fract())]
@@ -164,7 +164,7 @@ async fn samples_of_values_unions_and_samples_fit_their_distributions() {
 }
 
 /// Over the table of [`write_table`].
-pub const SEEDED: [&str; 15] = [
+pub const SEEDED: [&str; 30] = [
     "sample_rows(t, fraction => 0.01, seed => 1, probability_column => 'p')",
     "sample_rows(t, fraction => 0.002, strata => w, seed => 1, probability_column => 'p')",
     "sample_rows((SELECT * FROM t WHERE g > 3), fraction => 0.3, weight => w, seed => 2, probability_column => 'p')",
@@ -180,6 +180,21 @@ pub const SEEDED: [&str; 15] = [
     "sample_rows((SELECT * FROM split_rows(t, 2, seed => 1) WHERE split = 2), 20, seed => 1)",
     "sample_rows((SELECT id FROM t WHERE g = 1 UNION ALL SELECT -id FROM t UNION ALL SELECT 7), 40, seed => 1)",
     "(SELECT * FROM sample_rows(t, 3, unit => g)) TABLESAMPLE (10 PERCENT) REPEATABLE (1)",
+    "sample_rows(t, total => 77, strata => g, seed => 1, design_column => 'd')",
+    "sample_rows(t, total => 9, strata => g % 4, unit => g, design_column => 'd')",
+    "sample_rows(t, 30, seed => 1, design_column => 'd')",
+    "sample_rows(t, 30, weight => w, seed => 1, probability_column => 'p', design_column => 'd')",
+    "sample_rows(t, fraction => 0.7 * (g % 3), strata => g % 3, seed => 1)",
+    "sample_rows(t, budget => 40, cost => w, seed => 1, probability_column => 'p')",
+    "sample_rows((SELECT * FROM t WHERE g > 3), budget => 90, cost => g, weight => w, row_id => id, probability_column => 'p')",
+    "sample_rows(t, budget => 20 * (g % 3), cost => w, strata => g % 3, seed => 2)",
+    "sample_rows(t, budget => 300, cost => w, unit => id / 9, probability_column => 'p')",
+    "sample_rows(t, 20, weight => w, proportional => true, seed => 1, design_column => 'd')",
+    "sample_rows(t, 4, weight => w, unit => id / 9, strata => day, proportional => true, probability_column => 'p')",
+    "split_rows(t, {train: NULL, valid: 33, test: 100}, strata => g, seed => 1)",
+    "split_rows(t, {train: 0.7, test: 0.3}, strata => g, balanced => true, row_id => id)",
+    "split_rows(t, 7, strata => g, balanced => true, seed => 1)",
+    "split_rows(t, 3, strata => w, unit => id / 9, balanced => true, seed => 1)",
 ];
 
 #[tokio::test(flavor = "multi_thread")]

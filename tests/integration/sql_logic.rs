@@ -64,6 +64,7 @@ files!(
     unnest,
     changes,
     quotas,
+    designs,
     estimates,
     second_reads,
     optimizer

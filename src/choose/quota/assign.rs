@@ -20,9 +20,10 @@ use super::rule::{KEPT, QuotaRule};
 use crate::columns::batches::batch_of;
 use crate::columns::hash::hash_column;
 use crate::columns::layout::{copy_rows, structs};
+use crate::sampler::exact_sum::ExactSum;
 use crate::sampler::masks::{for_each_row, mask_of};
 use crate::sampler::priority::{unit, weighted_chance};
-use crate::sketch::design::{POPULATION, PROBABILITY, SIZE};
+use crate::sketch::design::{POPULATION, PROBABILITY, ROUNDING, SIZE};
 use crate::table::rows::take_rows;
 
 const UNSURE: u32 = u32::MAX;
@@ -118,6 +119,8 @@ pub struct Assigner {
     listed_chances: Vec<f64>,
     /// Whether some stratum has whole copies.
     has_copies: bool,
+    /// The [`ROUNDING`] of a design.
+    rounding: Option<f64>,
     torn_unit: Option<u64>,
     names: Option<StringViewArray>,
     /// The rows whose key is one that a cut divides, and for each the index of the first such cut.
@@ -132,6 +135,12 @@ impl Assigner {
         memory: MemoryReservation,
     ) -> Result<Self> {
         memory.try_resize(Cuts::bytes(&strata))?;
+        let rounding = (rule.has_design && rule.is_joint() && !rule.is_weighted).then(|| {
+            let mut sum = ExactSum::default();
+            let rests = strata.values().map(|own| (own.chance * own.candidates as f64).fract());
+            rests.for_each(|rest| sum.add(rest * (1.0 - rest)));
+            sum.value()
+        });
         let names = rule.quota.names().map(StringViewArray::from_iter_values);
         let mut listed = ByStratum::default();
         listed.reserve(strata.values().map(|own| own.listed.len()).sum());
@@ -154,6 +163,7 @@ impl Assigner {
             strata,
             listed,
             listed_chances,
+            rounding,
             names,
             memory,
         })
@@ -308,8 +318,14 @@ impl Assigner {
             rows.iter().zip(chances.values()).map(sizes).unzip();
         let [sizes, populations] =
             [sizes, populations].map(|own| Arc::new(Int64Array::from(own)) as _);
+        let rounding = Arc::new(Float64Array::from(vec![self.rounding; rows.len()]));
         structs(
-            vec![(PROBABILITY, Arc::new(chances)), (SIZE, sizes), (POPULATION, populations)],
+            vec![
+                (PROBABILITY, Arc::new(chances)),
+                (SIZE, sizes),
+                (POPULATION, populations),
+                (ROUNDING, rounding),
+            ],
             None,
         )
     }

@@ -9,8 +9,9 @@ use super::census::Asked;
 use super::cuts::Cuts;
 use super::rule::QuotaRule;
 use super::{ByStratum, Pass};
-use crate::sampler::cube::{self, Units};
+use crate::sampler::cube::Units;
 use crate::sampler::exact_sum::ExactSum;
+use crate::sampler::folds;
 use crate::sampler::proportional::Reservoir;
 use crate::sampler::random::{Purpose, fold, generator, mix};
 use crate::syntax::parts::Quota;
@@ -173,7 +174,7 @@ impl Balanced {
         };
         let start_of = |part: u32| part.checked_sub(1).map_or(0.0, |before| ends[before as usize]);
         let units = Units { starts, cells, strata: strata.len() };
-        let parts = cube::deal(
+        let parts = folds::deal(
             &units,
             ends.len() as u32,
             &start_of,

@@ -5,7 +5,7 @@ use datafusion::arrow::datatypes::DataType;
 use crate::columns::layout::nullable_fields;
 use crate::sampler::priority::unit;
 use crate::sampler::random::{Purpose, fold};
-use crate::sketch::design::{POPULATION, PROBABILITY, SIZE};
+use crate::sketch::design::{POPULATION, PROBABILITY, ROUNDING, SIZE};
 use crate::syntax::parts::Quota;
 
 /// The part of a sample that is kept. The rest is part 1.
@@ -50,6 +50,7 @@ impl QuotaRule {
             (PROBABILITY, DataType::Float64),
             (SIZE, DataType::Int64),
             (POPULATION, DataType::Int64),
+            (ROUNDING, DataType::Float64),
         ];
         match self.quota {
             Quota::Folds(_) => DataType::Int64,

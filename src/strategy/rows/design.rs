@@ -16,7 +16,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use super::job::{Job, RowsPlan};
 use crate::functions::identity::hash_of;
 use crate::operators::node::Plan;
-use crate::sketch::design::{POPULATION, PROBABILITY, SIZE, STRATUM, UNIT};
+use crate::sketch::design::{POPULATION, PROBABILITY, ROUNDING, SIZE, STRATUM, UNIT};
 use crate::syntax::sample::Amount;
 use crate::table::RowExpr;
 
@@ -49,11 +49,9 @@ impl Wanted {
             cast(hash_of(r#struct(values), seed) / lit(2u64), DataType::Int64)
         };
         let stratum = signed([&job.sample.strata[..], &[lit(true)]].concat(), job.seed);
-        let unit = job
-            .sample
-            .unit
-            .clone()
-            .map_or(lit(ScalarValue::Int64(None)), |unit| signed(vec![unit], 0));
+        // A `row_id` ties together the copies that a join makes, and the strata that share it.
+        let unit = job.sample.unit.clone().or(job.sample.row_id.clone());
+        let unit = unit.map_or(lit(ScalarValue::Int64(None)), |unit| signed(vec![unit], 0));
         let own = job.columns.iter().filter(|column| !is_added(column)).cloned();
         let asked = own.chain([Some(stratum), Some(unit), None]).collect();
         Self(std::mem::replace(&mut job.columns, asked))
@@ -64,8 +62,13 @@ impl Wanted {
         let (fields, count) = (schema.fields(), schema.fields().len());
         let [stratum, unit, added] = [3, 2, 1].map(|back| ident(name(count - back)));
         let none = || lit(ScalarValue::Int64(None));
+        let is_of_quota = fields[count - 1].data_type().is_nested();
+        let rounding = match is_of_quota {
+            true => get_field(added.clone(), ROUNDING),
+            false => lit(ScalarValue::Float64(None)),
+        };
         let [probability, size, population] = match (rows.sizes, job.sample.amount()?) {
-            _ if fields[count - 1].data_type().is_nested() => {
+            _ if is_of_quota => {
                 [PROBABILITY, SIZE, POPULATION].map(|part| get_field(added.clone(), part))
             }
             (Some([size, population]), _) => [added, lit(size as i64), lit(population as i64)],
@@ -82,6 +85,7 @@ impl Wanted {
             (SIZE, size),
             (POPULATION, population),
             (UNIT, unit),
+            (ROUNDING, rounding),
         ];
         let design =
             named_struct(parts.into_iter().flat_map(|(name, value)| [lit(name), value]).collect());

@@ -16,6 +16,8 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::Expr;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 
 use crate::functions::Aggregate;
 use crate::functions::calls::parts;
@@ -50,30 +52,39 @@ fn blamed(job: &Job) -> Result<Option<String>> {
     Ok((has_options && !has_calls).then(|| job.sample.clause().into()))
 }
 
-/// The rows, with the job's columns.
-async fn draw(mut job: Job<'_>, afterwards: &[Expr], schema: SchemaRef) -> Result<RowsPlan> {
-    let amount = job.sample.amount()?;
-    if spooled::is_needed(&job, &amount).await? {
-        return spooled::plan(&job, schema).await;
-    }
-    let wanted = job.sample.design_column.as_ref().map(|_| design::Wanted::set_aside(&mut job));
-    let rows = match (amount, &job.sample.unit) {
+/// Samples nest, so their futures are boxed. Otherwise a deep query would overflow the stack.
+type Planning<'a> = BoxFuture<'a, Result<RowsPlan>>;
+
+fn strategy<'a>(job: &'a Job, amount: Amount, afterwards: &'a [Expr]) -> Planning<'a> {
+    match (amount, &job.sample.unit) {
         (Amount::Share { chance, block_rows }, _) => {
-            coin::plan(&job, chance, block_rows, afterwards).await?
+            coin::plan(job, chance, block_rows, afterwards).boxed()
         }
-        (Amount::Quota(quota), _) => quota::plan(&job, quota).await?,
-        (Amount::Rows(size), Some(unit)) => units::plan(&job, size, unit).await?,
-        (Amount::Rows(size), None) => sized::plan(&job, size).await?,
-    };
-    match wanted {
-        Some(wanted) => wanted.restore(&job, rows),
-        None => Ok(rows),
+        (Amount::Quota(quota), _) => quota::plan(job, quota).boxed(),
+        (Amount::Rows(size), Some(unit)) => units::plan(job, size, unit).boxed(),
+        (Amount::Rows(size), None) => sized::plan(job, size).boxed(),
     }
 }
 
+/// The rows, with the job's columns.
+fn draw<'a>(job: &'a mut Job, afterwards: &'a [Expr], schema: SchemaRef) -> Planning<'a> {
+    Box::pin(async move {
+        let amount = job.sample.amount()?;
+        if spooled::is_needed(job, &amount).await? {
+            return spooled::plan(job, schema).await;
+        }
+        let wanted = job.sample.design_column.as_ref().map(|_| design::Wanted::set_aside(job));
+        let rows = strategy(job, amount, afterwards).await?;
+        match wanted {
+            Some(wanted) => wanted.restore(job, rows),
+            None => Ok(rows),
+        }
+    })
+}
+
 /// `afterwards` are filters over the source that the query applies to the sample.
-pub async fn plan(job: Job<'_>, afterwards: &[Expr], schema: SchemaRef) -> Result<Plan> {
-    let (sample, blamed) = (job.sample, blamed(&job)?);
+pub async fn plan(job: &mut Job<'_>, afterwards: &[Expr], schema: SchemaRef) -> Result<Plan> {
+    let (sample, blamed) = (job.sample, blamed(job)?);
     let expected_rows = match sample.amount()? {
         Amount::Rows(size) if sample.strata.is_empty() && sample.unit.is_none() => Some(size),
         _ => None,

@@ -28,7 +28,10 @@ pub fn stratum(index: usize) -> String {
 /// A key for `GROUP BY` or a join. Those compare floats by their bits, where a sample takes both
 /// zeros for one value, and every NaN for one.
 pub fn comparable(key: Expr, data_type: &DataType) -> Expr {
-    if has_one_spelling(data_type) { key } else { hash_of(key, 0) }
+    // Arrow cannot build a dictionary of Booleans, which DataFusion would do for its groups.
+    let can_group =
+        !matches!(data_type, DataType::Dictionary(_, values) if **values == DataType::Boolean);
+    if can_group && has_one_spelling(data_type) { key } else { hash_of(key, 0) }
 }
 
 pub fn comparable_strata(sample: &Sample, source: &DFSchema) -> Result<Vec<Expr>> {

@@ -25,7 +25,10 @@ fn key_of(job: &Job) -> (Expr, ShuffleKeys) {
     let is_repeatable = sample.seed.is_some() || sample.default_seed().is_some() || job.read_twice;
     let (identity, keys) = match &sample.row_id {
         _ if !is_repeatable => return (lit(0u64), ShuffleKeys::Fresh),
-        Some(row_id) => (r#struct(vec![row_id.clone()]), ShuffleKeys::Shared),
+        Some(row_id) => (
+            r#struct([&sample.strata[..], std::slice::from_ref(row_id)].concat()),
+            ShuffleKeys::Shared,
+        ),
         None if job.needs_numbers && sample.may_repeat_rows() => {
             (row_number(), ShuffleKeys::Shared)
         }
@@ -39,8 +42,8 @@ fn key_of(job: &Job) -> (Expr, ShuffleKeys) {
     (hash_of(identity, Purpose::Shuffle.key(job.seed)), keys)
 }
 
-pub async fn plan(mut job: Job<'_>, schema: &SchemaRef) -> Result<RowsPlan> {
-    let ((key, keys), cores) = (key_of(&job), job.inner.state.config().target_partitions());
+pub async fn plan(job: &mut Job<'_>, schema: &SchemaRef) -> Result<RowsPlan> {
+    let ((key, keys), cores) = (key_of(job), job.inner.state.config().target_partitions());
     job.columns.push(Some(key));
     let key = Arc::new(Field::new("__sample_order", DataType::UInt64, true));
     let keyed = Schema::new([schema.fields(), &[key][..]].concat());

@@ -135,11 +135,11 @@ impl Operator for SpooledSample {
             .with_config(context.session_config().clone())
             .with_runtime_env(context.runtime_env())
             .build();
-        let job = Job {
+        let mut job = Job {
             is_spooled: true,
             ..Job::new(&state, &source, sample, columns, entropy(), false)?
         };
-        let plan = super::plan(job, &[], Arc::clone(node.schema_ref())).await?;
+        let plan = super::plan(&mut job, &[], Arc::clone(node.schema_ref())).await?;
         Ok(execute_stream(optimized_alone(&state, plan)?, context)?.boxed())
     }
 }
