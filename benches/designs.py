@@ -189,7 +189,7 @@ def main() -> int:
     parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir(), "tpch"))
     parser.add_argument("--scale", type=float, default=5)
     parser.add_argument("--runs", type=int, default=2)
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     if unknown := set(options.names) - set(known):
         parser.error(f"unknown names: {', '.join(sorted(unknown))}")
     shell = Shell(options.binary, lineitem(options.folder, options.scale), options.runs)

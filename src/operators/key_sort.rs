@@ -7,8 +7,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{concat_batches, take_record_batch};
-use datafusion::arrow::datatypes::{SchemaRef, UInt64Type};
+use datafusion::arrow::compute::{concat, take};
+use datafusion::arrow::datatypes::{DataType, SchemaRef, UInt64Type};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SpillFile, TaskContext};
@@ -65,6 +65,15 @@ fn by_prefix(keys: &[u64], known: u32, bits: u32) -> (Vec<u32>, Vec<usize>) {
     (rows, starts)
 }
 
+/// One column of all the batches. A sort takes a column at a time, so that it stays in the cache.
+fn joined(batches: &[RecordBatch], column: usize) -> Result<ArrayRef> {
+    Ok(concat(&Vec::from_iter(batches.iter().map(|batch| batch.column(column).as_ref())))?)
+}
+
+fn joined_keys(batches: &[RecordBatch]) -> Vec<u64> {
+    Vec::from_iter(batches.iter().map(keys_of)).concat()
+}
+
 impl KeySort {
     pub fn new(schema: SchemaRef, context: Arc<TaskContext>, metrics: SpillMetrics) -> Self {
         let files = SpillManager::new(context.runtime_env(), metrics, Arc::clone(&schema))
@@ -81,7 +90,7 @@ impl KeySort {
             let Some(batch) = rows.try_next().await? else { return Ok((chunk, true)) };
             let own =
                 batch.columns().iter().map(|column| new_bytes(&column.to_data(), &mut counted));
-            // Joining the batches copies them.
+            // Sorting the batches copies them.
             chunk.memory.try_grow(2 * own.sum::<usize>())?;
             chunk.batches.push(batch);
         }
@@ -89,40 +98,60 @@ impl KeySort {
     }
 
     fn sort_in_memory(&self, Chunk { batches, memory }: Chunk, known: u32) -> Result<Batches> {
-        let all = concat_batches(&self.schema, &batches)?;
-        drop(batches);
-        memory.shrink(memory.size() / 2);
-        let keys = keys_of(&all);
-        let (mut rows, starts) = by_prefix(keys, known, (keys.len() / 4).max(2).ilog2());
+        let keys = joined_keys(&batches);
+        if keys.is_empty() {
+            return Ok(stream::empty().boxed());
+        }
+        let (mut rows, starts) = by_prefix(&keys, known, (keys.len() / 4).max(2).ilog2());
         starts
             .windows(2)
             .for_each(|own| rows[own[0]..own[1]].sort_unstable_by_key(|row| keys[*row as usize]));
         let (rows, step) = (UInt32Array::from(rows), self.context.session_config().batch_size());
-        let batches = (0..rows.len()).step_by(step).map(move |start| {
-            let _held = &memory;
-            Ok(take_record_batch(&all, &rows.slice(start, step.min(rows.len() - start)))?)
-        });
-        Ok(stream::iter(batches).boxed())
+        let pieces =
+            (0..rows.len()).step_by(step).map(|at| rows.slice(at, step.min(rows.len() - at)));
+        let sorted = self.gathered(batches, &Vec::from_iter(pieces), |column, rows| {
+            Ok(take(column, rows, None)?)
+        })?;
+        memory.shrink(memory.size() / 2);
+        Ok(stream::iter(sorted)
+            .map(Ok)
+            .inspect(move |_| {
+                let _held = &memory;
+            })
+            .boxed())
     }
 
-    /// Calls `write` with each file and its share of the rows.
-    fn scattered(
+    /// For each of the `pieces`, a batch of those rows.
+    fn gathered(
         &self,
         batches: Vec<RecordBatch>,
-        known: u32,
-        mut write: impl FnMut(usize, RecordBatch) -> Result<()>,
-    ) -> Result<()> {
-        let all = concat_batches(&self.schema, &batches)?;
-        drop(batches);
-        let (rows, starts) = by_prefix(keys_of(&all), known, BITS);
-        let rows = UInt32Array::from(rows);
-        for (file, own) in starts.windows(2).enumerate().filter(|(_, own)| own[1] > own[0]) {
-            let own = rows.slice(own[0], own[1] - own[0]);
-            let columns = all.columns().iter().map(|column| take_rows(column, &own));
-            let columns = columns.collect::<Result<Vec<ArrayRef>>>()?;
-            write(file, batch_of(Arc::clone(&self.schema), columns, own.len())?)?;
+        pieces: &[UInt32Array],
+        take: fn(&ArrayRef, &UInt32Array) -> Result<ArrayRef>,
+    ) -> Result<Vec<RecordBatch>> {
+        let mut columns = vec![vec![]; pieces.len()];
+        for index in 0..self.schema.fields().len() {
+            let column = joined(&batches, index)?;
+            for (columns, rows) in columns.iter_mut().zip(pieces) {
+                columns.push(take(&column, rows)?);
+            }
         }
-        Ok(())
+        let batch = |(columns, rows): (_, &UInt32Array)| {
+            batch_of(Arc::clone(&self.schema), columns, rows.len())
+        };
+        columns.into_iter().zip(pieces).map(batch).collect()
+    }
+
+    /// Each file's share of the rows.
+    fn scattered(&self, batches: Vec<RecordBatch>, known: u32) -> Result<Vec<RecordBatch>> {
+        let (rows, starts) = by_prefix(&joined_keys(&batches), known, BITS);
+        let rows = UInt32Array::from(rows);
+        let pieces =
+            Vec::from_iter(starts.windows(2).map(|own| rows.slice(own[0], own[1] - own[0])));
+        // DataFusion's writer drops the bytes that views do not use, but keeps whole dictionaries.
+        self.gathered(batches, &pieces, |column, rows| match column.data_type() {
+            DataType::Utf8View | DataType::BinaryView => Ok(take(column, rows, None)?),
+            _ => take_rows(column, rows),
+        })
     }
 
     async fn scatter(
@@ -145,9 +174,13 @@ impl KeySort {
             let (this, files) = (self.clone(), Arc::clone(&files));
             spawned(async move {
                 let _held = memory;
-                this.scattered(batches, known, |file, rows| {
-                    files[file].lock().append_batch(&rows).map(drop)
-                })
+                if batches.is_empty() {
+                    return Ok(());
+                }
+                let shares = files.iter().zip(this.scattered(batches, known)?);
+                shares
+                    .filter(|(_, rows)| rows.num_rows() > 0)
+                    .try_for_each(|(file, rows)| file.lock().append_batch(&rows).map(drop))
             })
         };
         scatter(first).await?;

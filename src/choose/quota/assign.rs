@@ -174,11 +174,17 @@ impl Assigner {
     }
 
     fn assign_listed(&self, candidates: Candidates) -> Result<Assignment> {
-        let part = |row| match (self.listed_entry(&candidates, row), self.rule.is_split()) {
-            (entry, true) => entry.ok_or_else(source_changed),
-            (entry, false) => Ok(KEPT + u32::from(entry.is_none())),
-        };
-        let parts = (0..candidates.draws.len()).map(part).collect::<Result<_>>()?;
+        // A loop with nothing else in it lets the lookups miss the cache together.
+        let keys = (0..)
+            .zip(candidates.draws.iter())
+            .map(|(row, draw)| listed_key(candidates.stratum(row), *draw));
+        let entry = |key: u64| self.listed.get(&key).copied().unwrap_or(UNSURE);
+        let mut parts: Vec<_> = Vec::from_iter(keys).into_iter().map(entry).collect();
+        if !self.rule.is_split() {
+            parts.iter_mut().for_each(|part| *part = KEPT + u32::from(*part == UNSURE));
+        } else if parts.contains(&UNSURE) {
+            return Err(source_changed());
+        }
         let mut assignment = Assignment::new(candidates, false);
         assignment.add_all(&self.rule, parts);
         Ok(assignment)
