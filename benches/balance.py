@@ -31,6 +31,7 @@ FOLDS, SHARES = ["1", "2", "3", "4", "5"], "{train: 0.8, test: 0.2}"
 SPLITS = {
     "5 folds, balanced": (f"5, {BALANCED}", FOLDS),
     "80 to 20, balanced": (f"{SHARES}, {BALANCED}", ["'test'"]),
+    "65, 15 and 20, balanced": (f"{{train: 0.65, valid: 0.15, test: 0.2}}, {BALANCED}", ["'test'"]),
     "5 folds, by `unit` alone": ("5, unit => patient", FOLDS),
     "80 to 20, by `unit` alone": (f"{SHARES}, unit => patient", ["'test'"]),
 }

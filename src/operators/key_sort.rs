@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 
 use super::spool::{budget, new_bytes};
 use crate::columns::batches::batch_of;
+use crate::columns::layout::{convert, plain_type};
 use crate::table::Batches;
 use crate::table::read_task::spawned;
 use crate::table::rows::take_rows;
@@ -67,7 +68,16 @@ fn by_prefix(keys: &[u64], known: u32, bits: u32) -> (Vec<u32>, Vec<usize>) {
 
 /// One column of all the batches. A sort takes a column at a time, so that it stays in the cache.
 fn joined(batches: &[RecordBatch], column: usize) -> Result<ArrayRef> {
-    Ok(concat(&Vec::from_iter(batches.iter().map(|batch| batch.column(column).as_ref())))?)
+    let join = |all: &[ArrayRef]| concat(&Vec::from_iter(all.iter().map(AsRef::as_ref)));
+    let all = Vec::from_iter(batches.iter().map(|batch| Arc::clone(batch.column(column))));
+    // Joined dictionaries can outgrow their keys. Arrow then fails, or in a nested column panics.
+    if !all[0].data_type().is_nested()
+        && let Ok(joined) = join(&all)
+    {
+        return Ok(joined);
+    }
+    let plain = all.iter().map(|own| convert(own, &plain_type(own.data_type())));
+    Ok(join(&plain.collect::<Result<Vec<_>>>()?)?)
 }
 
 fn joined_keys(batches: &[RecordBatch]) -> Vec<u64> {
@@ -129,10 +139,10 @@ impl KeySort {
         take: fn(&ArrayRef, &UInt32Array) -> Result<ArrayRef>,
     ) -> Result<Vec<RecordBatch>> {
         let mut columns = vec![vec![]; pieces.len()];
-        for index in 0..self.schema.fields().len() {
+        for (index, field) in self.schema.fields().iter().enumerate() {
             let column = joined(&batches, index)?;
             for (columns, rows) in columns.iter_mut().zip(pieces) {
-                columns.push(take(&column, rows)?);
+                columns.push(convert(&take(&column, rows)?, field.data_type())?);
             }
         }
         let batch = |(columns, rows): (_, &UInt32Array)| {

@@ -75,8 +75,11 @@ fn even_out(units: &Units, folds: usize, dealt: &mut [u32], random: &mut impl Rn
     tallies.weights = (0..columns).map(weight).collect();
     for _ in 0..MOST_TRIES.min(TRIES_PER_UNIT * dealt.len()) {
         let [one, other] = [(); 2].map(|()| random.random_range(0..dealt.len() as u32) as usize);
-        let swap = [(one, dealt[one], dealt[other]), (other, dealt[other], dealt[one])];
-        let moved = &swap[..1 + usize::from(random.random_ratio(3, 4))];
+        // A move can go to any fold, since one may be empty.
+        let is_swap = random.random_ratio(3, 4);
+        let to = if is_swap { dealt[other] } else { random.random_range(0..folds as u32) };
+        let swap = [(one, dealt[one], to), (other, dealt[other], dealt[one])];
+        let moved = &swap[..1 + usize::from(is_swap)];
         if tallies.shift(moved, 1.0) < -1e-12 {
             moved.iter().for_each(|(unit, _, to)| dealt[*unit] = *to);
         } else {

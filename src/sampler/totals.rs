@@ -27,7 +27,7 @@ impl Contribution {
     }
 
     /// Adds another row of the same unit. If their chances differ the lowest counts, which errs
-    /// towards a wider interval.
+    /// towards a wider interval unless their values cancel.
     pub fn add(&mut self, other: Self) {
         *self = Self {
             total: self.total + other.total,
@@ -107,6 +107,22 @@ impl Totals {
     pub fn as_one(&self, chance: f64) -> Contribution {
         Contribution { total: self.total, count: self.count, chance }
     }
+
+    /// Of one unit whose `pieces` have different chances, and come with the lowest first.
+    ///
+    /// One key draws them all, so two pieces covary by `1 - max(p, q)`. Over all pairs, that is the
+    /// square of each running sum, times the step from its last chance to the next.
+    pub fn of_nested(pieces: &[Contribution]) -> Self {
+        let (mut all, mut so_far) =
+            (Self::default(), Contribution { total: 0.0, count: 0.0, chance: 1.0 });
+        for (at, piece) in pieces.iter().enumerate() {
+            so_far.add(*piece);
+            let step = pieces.get(at + 1).map_or(1.0, |next| next.chance) - piece.chance;
+            let own = Self::from(Contribution { chance: 1.0 - step, ..so_far });
+            all.add(Self { total: piece.total, count: piece.count, ..own });
+        }
+        all
+    }
 }
 
 fn with_interval(estimate: f64, error: f64) -> [f64; 4] {
@@ -148,14 +164,15 @@ fn coupling(rounding: f64) -> f64 {
 fn variance_of(strata: &[Drawn], mean: f64) -> f64 {
     let (rounding, terms) =
         (strata[0].rounding, Vec::from_iter(strata.iter().map(|own| own.variance(mean))));
-    let sum = |of: fn(&Term) -> f64| terms.iter().map(of).sum::<f64>();
-    let mut of_sizes = sum(|own| own.of_size * own.mean * own.mean);
+    let sum = |of: &dyn Fn(&Term) -> f64| terms.iter().map(of).sum::<f64>();
     // Sizes with a fixed sum matter only by how far the means differ. Strata outside the group have 0.
-    if rounding > 0.0 && sum(|own| own.of_size) <= rounding * (1.0 + 1e-9) {
-        let common = sum(|own| own.of_size * own.mean).powi(2) / rounding;
-        of_sizes = beyond_rounding(of_sizes - common, 100.0 * of_sizes);
-    }
-    sum(|own| own.within) + coupling(rounding) * of_sizes
+    let outside = beyond_rounding(rounding - sum(&|own| own.of_size), 10.0 * rounding);
+    let center = match rounding > 0.0 && outside >= 0.0 {
+        true => sum(&|own| own.of_size * own.mean) / (sum(&|own| own.of_size) + outside),
+        false => 0.0,
+    };
+    let of_sizes = sum(&|own| own.of_size * beyond_rounding(own.mean - center, center).powi(2));
+    sum(&|own| own.within) + coupling(rounding) * (of_sizes + outside.max(0.0) * center * center)
 }
 
 /// 0 in place of a difference that is only the rounding of numbers as large as `scale`.
@@ -208,11 +225,7 @@ pub fn estimate_by_strata(mut strata: Vec<Drawn>, statistic: Estimand) -> Option
     match statistic {
         Estimand::Sum | Estimand::Avg if count == 0.0 => None,
         // One draw is its own mean, and says nothing of the others.
-        Estimand::Avg
-            if sum(&|own| own.seen) == 1.0
-                && strata[0].chance < 1.0
-                && strata[0].population != Some(1.0) =>
-        {
+        Estimand::Avg if sum(&|own| own.seen) == 1.0 && strata[0].chance < 1.0 => {
             Some(with_interval(total / count, f64::INFINITY))
         }
         Estimand::Avg => Some(with_interval(total / count, error_about(total / count) / count)),

@@ -106,18 +106,23 @@ fn totals_of(drawn: Contribution, size: Option<i64>) -> Totals {
 /// The strata of one group, whose cells are in order.
 fn strata_of(cells: &[((usize, Place), Cell)]) -> Vec<Drawn> {
     let unit_of = |cell: &Cell| cell.totals.as_one(cell.chance);
-    // Strata that share a unit draw it by the same key, so they are not independent. Taking each
-    // whole unit as a draw of its own then errs on the wide side.
+    // Strata that share a unit draw it by the same key, so they are not independent. Each whole
+    // unit then counts as a draw of its own.
     let mut seen = HashSet::new();
     if !cells.iter().filter_map(|((_, [.., unit]), _)| *unit).all(|unit| seen.insert(unit)) {
         let mut units: Vec<_> = cells.iter().map(|((_, [.., unit]), cell)| (*unit, cell)).collect();
-        units.sort_by_key(|(unit, _)| *unit);
-        let mut all = Drawn::default();
+        units.sort_by_key(|(unit, cell)| (*unit, cell.chance.to_bits()));
+        let mut all = Drawn { chance: 1.0, ..Drawn::default() };
         for own in units.chunk_by(|a, b| a.0 == b.0 && a.0.is_some()) {
-            let mut whole = Cell::default();
-            own.iter().for_each(|(_, cell)| whole.add(**cell));
-            all.totals.add(if own[0].0.is_some() { unit_of(&whole).into() } else { whole.totals });
-            all.seen += if own[0].0.is_some() { 1.0 } else { whole.rows as f64 };
+            let (totals, draws) = match own[0] {
+                (None, rows) => (rows.totals, rows.rows),
+                _ => (
+                    Totals::of_nested(&Vec::from_iter(own.iter().map(|(_, cell)| unit_of(cell)))),
+                    1,
+                ),
+            };
+            all.totals.add(totals);
+            (all.seen, all.chance) = (all.seen + draws as f64, all.chance.min(own[0].1.chance));
         }
         return vec![all];
     }
