@@ -35,6 +35,8 @@ SPLITS = {
     "5 folds, by `unit` alone": ("5, unit => patient", FOLDS),
     "80 to 20, by `unit` alone": (f"{SHARES}, unit => patient", ["'test'"]),
 }
+# Unequal shares allow no swaps, and are only reported.
+WITH_TARGET = ["5 folds, balanced", "80 to 20, balanced"]
 
 
 def cohort(number: int) -> Any:
@@ -99,7 +101,7 @@ def main() -> int:
     for index, what in enumerate(["positives", "rows"]):
         rows = [[name, *cells(shares[..., index])] for name, shares in found.items()]
         table(f"share of the {what}, fifths within 18 to 22%, seeds with all within, range", rows)
-    balanced = [found[name] for name, (arguments, _) in SPLITS.items() if BALANCED in arguments]
+    balanced = [found[name] for name in WITH_TARGET]
     return int(any(within(shares[..., 0]).mean() < LEAST_WITHIN for shares in balanced))
 
 
