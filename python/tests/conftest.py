@@ -10,6 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from support import ENTRY
 
 
 @pytest.fixture
@@ -47,8 +48,7 @@ def dfsample(python):
     """Runs the package's command, and gives its status, output and errors."""
 
     def run(*arguments):
-        entry = "import datafusion_sampling._command as c; raise SystemExit(c.main())"
-        process = python(entry, *arguments)
+        process = python(ENTRY, *arguments)
         output, errors = process.communicate(timeout=120)
         return process.returncode, output, errors
 

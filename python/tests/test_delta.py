@@ -13,13 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from pyroaring import BitMap64
+from support import ids
 
 ALL = 100_000
 Z85 = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
-
-
-def ids(result):
-    return sorted(result.to_arrow()["id"].to_pylist())
 
 
 def rows(table):

@@ -1,6 +1,5 @@
 """File systems of fsspec and pyarrow."""
 
-import io
 import json
 import signal
 import uuid
@@ -15,16 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from fsspec.spec import AbstractBufferedFile
-
-
-def ids(result):
-    return sorted(result.to_arrow()["id"].to_pylist())
-
-
-def parquet_of(numbers):
-    file = io.BytesIO()
-    pq.write_table(pa.table({"id": numbers}), file)
-    return file.getvalue()
+from support import ids, parquet_of
 
 
 class CountedFile(AbstractBufferedFile):

@@ -12,6 +12,7 @@ import pytest
 from pyiceberg import manifest, transforms, types
 from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.typedef import Record
+from support import ids
 
 ALL = 100_000
 
@@ -25,10 +26,6 @@ def create(tmp_path):
     catalog.create_namespace("db")
     yield lambda like: catalog.create_table("db.t", like.schema)
     catalog.close()
-
-
-def ids(result):
-    return sorted(result.to_arrow()["id"].to_pylist())
 
 
 def rows(source):

@@ -4,6 +4,7 @@ import datafusion_sampling as dfs
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
+from support import ids
 
 
 @pytest.fixture
@@ -11,10 +12,6 @@ def folder(tmp_path, events):
     pq.write_table(events.slice(0, 400), tmp_path / "a.parquet", row_group_size=100)
     pq.write_table(events.slice(400), tmp_path / "b's.parquet")
     return tmp_path
-
-
-def ids(result):
-    return sorted(result.to_arrow()["id"].to_pylist())
 
 
 def test_a_seed_gives_the_shells_rows(folder, dfsample):

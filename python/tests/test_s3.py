@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from pyiceberg.catalog.sql import SqlCatalog
+from support import ENTRY, ids, parquet_of
 
 pytestmark = pytest.mark.usefixtures("no_cloud")
 
@@ -29,17 +30,6 @@ server.start()
 print(server.get_host_and_port()[1], flush=True)
 sys.stdin.read()
 """
-ENTRY = "import datafusion_sampling._command as c; raise SystemExit(c.main())"
-
-
-def ids(result):
-    return sorted(result.to_arrow()["id"].to_pylist())
-
-
-def parquet_of(numbers):
-    file = io.BytesIO()
-    pq.write_table(pa.table({"id": numbers}), file)
-    return file.getvalue()
 
 
 def options_for(endpoint):

@@ -7,6 +7,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 import pytest
+from support import ids
 
 
 class BareStream:
@@ -45,10 +46,6 @@ SOURCES = {
 @pytest.fixture(params=SOURCES)
 def source_of(request):
     return SOURCES[request.param]
-
-
-def ids(result):
-    return sorted(result.to_arrow()["id"].to_pylist())
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from support import ids
 
 FRAMES = {
     "table": lambda table: pa.Table.from_batches(table.to_batches(300)),
@@ -26,10 +27,6 @@ ARRAYS = {
     "pyarrow": lambda values: pa.chunked_array([values[:70], values[70:]]),
 }
 OPTIONS = {"weight": "bytes", "strata": "country", "unit": "visitor", "row_id": "id"}
-
-
-def ids(result):
-    return sorted(result.to_arrow()["id"].to_pylist())
 
 
 @pytest.mark.parametrize(
