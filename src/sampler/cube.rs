@@ -4,15 +4,18 @@
 //! The parts are halved again and again. In one halving each unit starts with the same chance of the
 //! first half. A *flight* then moves a few units' chances at a time, in a direction that keeps each
 //! stratum's expected rows, until one chance is 0 or 1. It leaves at most a unit for each stratum.
-//! Further flights merge the strata, and a coin settles the last unit.
+//! Further flights merge the strata, and a coin settles the last unit. Where the units are few, a
+//! [`Walk`] comes first.
 //!
 //! Invariant: each step leaves every chance's mean as it was, whatever its direction. So rounding
 //! errors can cost balance, but cannot bias a unit's part.
 
 use rand::{Rng, RngExt};
 
+use super::walk::Walk;
+
 /// A chance this near to 0 or 1 is settled, and a coordinate this small is none.
-const TINY: f64 = 1e-11;
+pub(super) const TINY: f64 = 1e-11;
 /// A pivot takes the square of the strata that are balanced together. Where that times the units
 /// would exceed this, strata are merged. Seeded splits depend on these numbers.
 const MOST_WORK: f64 = 4e9;
@@ -29,9 +32,9 @@ pub struct Units {
 }
 
 /// A unit, and its chance of the first half so far.
-type Open = (u32, f64);
+pub(super) type Open = (u32, f64);
 
-fn is_settled(chance: f64) -> bool {
+pub(super) fn is_settled(chance: f64) -> bool {
     !(TINY..=1.0 - TINY).contains(&chance)
 }
 
@@ -215,7 +218,14 @@ impl<'a, R: Rng> Dealer<'a, R> {
         let (groups, mut last) = (std::mem::take(&mut self.groups), vec![]);
         for own in units.chunk_by(|a, b| groups[*a as usize] == groups[*b as usize]) {
             let mut columns = self.columns[groups[own[0] as usize] as usize];
-            let mut open = self.fly(own.iter().map(|unit| (*unit, chance)), columns);
+            let fresh = own.iter().map(|unit| (*unit, chance));
+            let walk = Walk { units: self.units, ranks: &self.ranks, columns };
+            let mut open = if walk.is_affordable(own) {
+                let walked = walk.run(fresh.collect(), self.random);
+                self.fly(walked.into_iter(), columns)
+            } else {
+                self.fly(fresh, columns)
+            };
             while columns > 1 {
                 columns = columns.div_ceil(2);
                 open = self.fly(self.largest_first(open), columns);
@@ -302,6 +312,24 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn a_rare_stratum_that_clusters_in_heavy_units_is_split_evenly_by_unequal_shares() {
+        let (mut starts, mut cells) = (vec![0], vec![]);
+        for unit in 0..200 {
+            cells.push((0, (1 + derive(unit, 0) % 6) as f32));
+            cells.extend((unit < 45).then(|| (1, (1 + derive(unit, 1) % 7) as f32)));
+            starts.push(cells.len() as u32);
+        }
+        let (units, ends) = (Units { starts, cells, strata: 2 }, [0.0, 0.65, 0.8, 1.0]);
+        let rare = |unit: usize| units.of(unit as u32)[1].1;
+        let is_near = |seed: &u64| {
+            let dealt = deal(&units, 3, &|part| ends[part as usize], &mut generator(*seed));
+            let last: f32 = (0..45).filter(|unit| dealt[*unit] == 2).map(rare).sum();
+            (0.18..=0.22).contains(&(last / (0..45).map(rare).sum::<f32>()))
+        };
+        assert!((0..60).filter(is_near).count() >= 57);
     }
 
     #[test]

@@ -14,7 +14,8 @@ const MOST_UNITS: usize = 100_000;
 /// The most folds times strata.
 const MOST_CELLS: usize = 1 << 20;
 const TRIES_PER_UNIT: usize = 256;
-const MOST_TRIES: usize = 1 << 20;
+/// The most tries, times the sums that one unit adds to.
+const MOST_WORK: usize = 1 << 21;
 
 /// The part of each fold, if every part but one is a single fold. A part of several would add up
 /// their errors, unless it is all the rest.
@@ -73,7 +74,8 @@ fn even_out(units: &Units, folds: usize, dealt: &mut [u32], random: &mut impl Rn
     dealt.iter().enumerate().for_each(|(unit, fold)| _ = tallies.add(unit, *fold, 1.0));
     let weight = |stratum| 1.0 / tallies.rows.iter().skip(stratum).step_by(columns).sum::<f64>();
     tallies.weights = (0..columns).map(weight).collect();
-    for _ in 0..MOST_TRIES.min(TRIES_PER_UNIT * dealt.len()) {
+    let sums = units.cells.len().div_ceil(dealt.len().max(1)) + 1;
+    for _ in 0..(MOST_WORK / sums).min(TRIES_PER_UNIT * dealt.len()) {
         let [one, other] = [(); 2].map(|()| random.random_range(0..dealt.len() as u32) as usize);
         // A move can go to any fold, since one may be empty.
         let is_swap = random.random_ratio(3, 4);

@@ -37,3 +37,4 @@ pub(crate) mod skip;
 pub(crate) mod stream;
 pub(crate) mod top_k;
 pub(crate) mod totals;
+mod walk;
