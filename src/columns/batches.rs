@@ -5,11 +5,11 @@ use std::sync::Arc;
 use datafusion::arrow::array::{
     ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, StructArray,
 };
-use datafusion::arrow::compute::filter_record_batch;
+use datafusion::arrow::compute::{concat, filter_record_batch};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
 
-use super::layout::{convert, decoded_type};
+use super::layout::{convert, decoded_type, plain_type};
 use super::numbers::skip_nulls;
 
 /// A batch of this many rows, which may have no columns.
@@ -100,4 +100,17 @@ pub fn unpack(schema: &SchemaRef, rows: &ArrayRef) -> Result<RecordBatch> {
     let columns =
         columns.map(|(column, field)| convert(column, field.data_type())).collect::<Result<_>>()?;
     Ok(RecordBatch::try_new(Arc::clone(schema), columns)?)
+}
+
+/// The arrays end to end, in their own type or else in their [`plain_type`].
+pub fn joined(all: &[ArrayRef]) -> Result<ArrayRef> {
+    let join = |all: &[ArrayRef]| concat(&Vec::from_iter(all.iter().map(AsRef::as_ref)));
+    // Joined dictionaries can outgrow their keys. Arrow then fails, or in a nested column panics.
+    if !all[0].data_type().is_nested()
+        && let Ok(joined) = join(all)
+    {
+        return Ok(joined);
+    }
+    let plain = all.iter().map(|own| convert(own, &plain_type(own.data_type())));
+    Ok(join(&plain.collect::<Result<Vec<_>>>()?)?)
 }

@@ -1,14 +1,16 @@
 //! Sorts rows by a last column of uniformly random keys, in bounded memory.
 //!
 //! Rows that do not fit are scattered among files by their keys' first bits. Uniform keys make the
-//! files equally long, so each is then sorted alone, in the same way, and nothing is merged.
+//! files equally long, so each is then sorted alone, in the same way, and nothing is merged. The files
+//! hold [packed](crate::columns::packed) pieces.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{concat, take};
-use datafusion::arrow::datatypes::{DataType, SchemaRef, UInt64Type};
+use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::{SchemaRef, UInt64Type};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SpillFile, TaskContext};
@@ -19,16 +21,16 @@ use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::spool::{budget, new_bytes};
-use crate::columns::batches::batch_of;
-use crate::columns::layout::{convert, plain_type};
+use crate::columns::batches::{batch_of, joined};
+use crate::columns::layout::convert;
+use crate::columns::packed::Packing;
 use crate::table::Batches;
 use crate::table::read_task::spawned;
-use crate::table::rows::take_rows;
 
 /// One scattering makes 2^6 files, which stays within the usual limits on open files.
 const BITS: u32 = 6;
 /// Rows are scattered this many bytes at a time. More would make longer writes, but miss the cache.
-const MOST_CHUNK_BYTES: usize = 8 << 20;
+const MOST_CHUNK_BYTES: usize = 16 << 20;
 /// The chunks that are scattered at once, and the files that are sorted at once.
 const MOST_CHUNKS: usize = 8;
 const FILES_AHEAD: usize = 2;
@@ -39,6 +41,7 @@ pub struct KeySort {
     schema: SchemaRef,
     context: Arc<TaskContext>,
     files: SpillManager,
+    packing: Packing,
 }
 
 /// Batches that are held, and the memory that they keep alive.
@@ -66,33 +69,26 @@ fn by_prefix(keys: &[u64], known: u32, bits: u32) -> (Vec<u32>, Vec<usize>) {
     (rows, starts)
 }
 
-/// One column of all the batches. A sort takes a column at a time, so that it stays in the cache.
-fn joined(batches: &[RecordBatch], column: usize) -> Result<ArrayRef> {
-    let join = |all: &[ArrayRef]| concat(&Vec::from_iter(all.iter().map(AsRef::as_ref)));
-    let all = Vec::from_iter(batches.iter().map(|batch| Arc::clone(batch.column(column))));
-    // Joined dictionaries can outgrow their keys. Arrow then fails, or in a nested column panics.
-    if !all[0].data_type().is_nested()
-        && let Ok(joined) = join(&all)
-    {
-        return Ok(joined);
-    }
-    let plain = all.iter().map(|own| convert(own, &plain_type(own.data_type())));
-    Ok(join(&plain.collect::<Result<Vec<_>>>()?)?)
-}
-
-fn joined_keys(batches: &[RecordBatch]) -> Vec<u64> {
-    Vec::from_iter(batches.iter().map(keys_of)).concat()
+/// Whether the batches are pieces from a file, given how many bits of their keys are `known`.
+fn is_packed(known: u32) -> bool {
+    known > 0
 }
 
 impl KeySort {
     pub fn new(schema: SchemaRef, context: Arc<TaskContext>, metrics: SpillMetrics) -> Self {
-        let files = SpillManager::new(context.runtime_env(), metrics, Arc::clone(&schema))
+        let packing = Packing::new(Arc::clone(&schema));
+        let files = SpillManager::new(context.runtime_env(), metrics, Arc::clone(&packing.pieces))
             .with_compression_type(context.session_config().spill_compression());
-        Self { schema, context, files }
+        Self { schema, context, files, packing }
     }
 
     /// The next batches, until they take `bytes`. Also gives whether that was all of them.
-    async fn next_chunk(&self, rows: &mut Batches, bytes: usize) -> Result<(Chunk, bool)> {
+    async fn next_chunk(
+        &self,
+        rows: &mut Batches,
+        bytes: usize,
+        known: u32,
+    ) -> Result<(Chunk, bool)> {
         let memory =
             MemoryConsumer::new("rows to put in random order").register(self.context.memory_pool());
         let (mut chunk, mut counted) = (Chunk { batches: vec![], memory }, HashSet::new());
@@ -100,29 +96,69 @@ impl KeySort {
             let Some(batch) = rows.try_next().await? else { return Ok((chunk, true)) };
             let own =
                 batch.columns().iter().map(|column| new_bytes(&column.to_data(), &mut counted));
+            let unpacked = if is_packed(known) { self.packing.fixed_bytes(&batch) } else { 0 };
             // Sorting the batches copies them.
-            chunk.memory.try_grow(2 * own.sum::<usize>())?;
+            chunk.memory.try_grow(2 * own.sum::<usize>() + unpacked)?;
             chunk.batches.push(batch);
         }
         Ok((chunk, false))
     }
 
+    /// One column of all the batches. A sort takes a column at a time, so that it stays in the cache.
+    fn column(&self, batches: &[RecordBatch], index: usize, known: u32) -> Result<ArrayRef> {
+        if is_packed(known) {
+            return self.packing.column(batches, index);
+        }
+        joined(&Vec::from_iter(batches.iter().map(|batch| Arc::clone(batch.column(index)))))
+    }
+
+    fn keys(&self, batches: &[RecordBatch], known: u32) -> Result<ScalarBuffer<u64>> {
+        let keys = self.column(batches, self.schema.fields().len() - 1, known)?;
+        Ok(keys.as_primitive::<UInt64Type>().values().clone())
+    }
+
+    /// These `rows` of the batches, in batches of the session's size.
+    fn gathered(
+        &self,
+        batches: &[RecordBatch],
+        rows: Vec<u32>,
+        known: u32,
+    ) -> Result<Vec<RecordBatch>> {
+        let (rows, step) = (UInt32Array::from(rows), self.context.session_config().batch_size());
+        let starts = (0..rows.len()).step_by(step);
+        let slices = Vec::from_iter(starts.map(|at| rows.slice(at, step.min(rows.len() - at))));
+        let mut columns = vec![vec![]; slices.len()];
+        for (index, field) in self.schema.fields().iter().enumerate() {
+            let column = self.column(batches, index, known)?;
+            for (columns, rows) in columns.iter_mut().zip(&slices) {
+                columns.push(convert(&take(&column, rows, None)?, field.data_type())?);
+            }
+        }
+        let batch = |(columns, rows): (_, &UInt32Array)| {
+            batch_of(Arc::clone(&self.schema), columns, rows.len())
+        };
+        columns.into_iter().zip(&slices).map(batch).collect()
+    }
+
+    /// The rows of some pieces from a file, in the order that they have there.
+    fn unpacked(&self, pieces: &[RecordBatch], known: u32) -> Result<Vec<RecordBatch>> {
+        self.gathered(pieces, (0..self.keys(pieces, known)?.len() as u32).collect(), known)
+    }
+
     fn sort_in_memory(&self, Chunk { batches, memory }: Chunk, known: u32) -> Result<Batches> {
-        let keys = joined_keys(&batches);
-        if keys.is_empty() {
+        if batches.is_empty() {
             return Ok(stream::empty().boxed());
         }
+        let keys = self.keys(&batches, known)?;
         let (mut rows, starts) = by_prefix(&keys, known, (keys.len() / 4).max(2).ilog2());
         starts
             .windows(2)
             .for_each(|own| rows[own[0]..own[1]].sort_unstable_by_key(|row| keys[*row as usize]));
-        let (rows, step) = (UInt32Array::from(rows), self.context.session_config().batch_size());
-        let pieces =
-            (0..rows.len()).step_by(step).map(|at| rows.slice(at, step.min(rows.len() - at)));
-        let sorted = self.gathered(batches, &Vec::from_iter(pieces), |column, rows| {
-            Ok(take(column, rows, None)?)
-        })?;
-        memory.shrink(memory.size() / 2);
+        let sorted = self.gathered(&batches, rows, known)?;
+        // The batches go, and their copy stays.
+        let mut counted = HashSet::new();
+        let columns = batches.iter().flat_map(RecordBatch::columns);
+        memory.shrink(columns.map(|column| new_bytes(&column.to_data(), &mut counted)).sum());
         Ok(stream::iter(sorted)
             .map(Ok)
             .inspect(move |_| {
@@ -131,37 +167,26 @@ impl KeySort {
             .boxed())
     }
 
-    /// For each of the `pieces`, a batch of those rows.
-    fn gathered(
+    /// Gives `append` the number of each file that gets some of the rows, and a piece with those.
+    fn scatter_chunk(
         &self,
-        batches: Vec<RecordBatch>,
-        pieces: &[UInt32Array],
-        take: fn(&ArrayRef, &UInt32Array) -> Result<ArrayRef>,
-    ) -> Result<Vec<RecordBatch>> {
-        let mut columns = vec![vec![]; pieces.len()];
-        for (index, field) in self.schema.fields().iter().enumerate() {
-            let column = joined(&batches, index)?;
-            for (columns, rows) in columns.iter_mut().zip(pieces) {
-                columns.push(convert(&take(&column, rows)?, field.data_type())?);
-            }
+        mut batches: Vec<RecordBatch>,
+        known: u32,
+        append: impl Fn(usize, RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        let (rows, starts) = by_prefix(&self.keys(&batches, known)?, known, BITS);
+        let (rows, lengths) =
+            (UInt32Array::from(rows), starts.windows(2).map(|own| own[1] - own[0]));
+        let filled = lengths.enumerate().filter(|(_, length)| *length > 0);
+        let (files, shares): (Vec<_>, Vec<_>) =
+            filled.map(|(file, length)| (file, rows.slice(starts[file], length))).unzip();
+        if files.is_empty() {
+            return Ok(());
+        } else if is_packed(known) {
+            batches = self.unpacked(&batches, known)?;
         }
-        let batch = |(columns, rows): (_, &UInt32Array)| {
-            batch_of(Arc::clone(&self.schema), columns, rows.len())
-        };
-        columns.into_iter().zip(pieces).map(batch).collect()
-    }
-
-    /// Each file's share of the rows.
-    fn scattered(&self, batches: Vec<RecordBatch>, known: u32) -> Result<Vec<RecordBatch>> {
-        let (rows, starts) = by_prefix(&joined_keys(&batches), known, BITS);
-        let rows = UInt32Array::from(rows);
-        let pieces =
-            Vec::from_iter(starts.windows(2).map(|own| rows.slice(own[0], own[1] - own[0])));
-        // DataFusion's writer drops the bytes that views do not use, but keeps whole dictionaries.
-        self.gathered(batches, &pieces, |column, rows| match column.data_type() {
-            DataType::Utf8View | DataType::BinaryView => Ok(take(column, rows, None)?),
-            _ => take_rows(column, rows),
-        })
+        let pieces = self.packing.pack(&batches, &shares)?;
+        files.into_iter().zip(pieces).try_for_each(|(file, piece)| append(file, piece?))
     }
 
     async fn scatter(
@@ -177,7 +202,7 @@ impl KeySort {
         let bytes = MOST_CHUNK_BYTES.min(budget(&self.context) / 4 / at_once);
         let rest = stream::try_unfold(Some((self.clone(), rows)), move |state| async move {
             let Some((this, mut rows)) = state else { return Ok(None) };
-            let (chunk, is_last) = this.next_chunk(&mut rows, bytes).await?;
+            let (chunk, is_last) = this.next_chunk(&mut rows, bytes, known).await?;
             Result::<_>::Ok(Some((chunk, (!is_last).then_some((this, rows)))))
         });
         let scatter = |Chunk { batches, memory }| {
@@ -187,10 +212,9 @@ impl KeySort {
                 if batches.is_empty() {
                     return Ok(());
                 }
-                let shares = files.iter().zip(this.scattered(batches, known)?);
-                shares
-                    .filter(|(_, rows)| rows.num_rows() > 0)
-                    .try_for_each(|(file, rows)| file.lock().append_batch(&rows).map(drop))
+                this.scatter_chunk(batches, known, |file, piece| {
+                    files[file].lock().append_batch(&piece).map(drop)
+                })
             })
         };
         scatter(first).await?;
@@ -202,11 +226,12 @@ impl KeySort {
     fn sort_from(self, mut rows: Batches, known: u32) -> BoxFuture<'static, Result<Batches>> {
         async move {
             if known >= u64::BITS {
-                return Ok(rows);
+                let batches = rows.map(move |piece| self.unpacked(&[piece?], known));
+                return Ok(batches.map_ok(|own| stream::iter(own).map(Ok)).try_flatten().boxed());
             }
             let can_spill = self.context.runtime_env().disk_manager.tmp_files_enabled();
             let room = if can_spill { budget(&self.context) / 2 } else { usize::MAX / 4 };
-            let (first, is_all) = self.next_chunk(&mut rows, room).await?;
+            let (first, is_all) = self.next_chunk(&mut rows, room, known).await?;
             if is_all {
                 return self.sort_in_memory(first, known);
             }
