@@ -229,12 +229,13 @@ pub fn estimate_by_strata(mut strata: Vec<Drawn>, statistic: Estimand) -> Option
             Some(with_interval(total / count, f64::INFINITY))
         }
         Estimand::Avg => Some(with_interval(total / count, error_about(total / count) / count)),
-        // An interval with no width would miss the count by the rounding of its sum.
-        Estimand::Count
-            if error_about(0.0) == 0.0 && beyond_rounding(total - total.round(), total) == 0.0 =>
-        {
-            Some(with_interval(total.round(), 0.0))
+        _ => {
+            let error = error_about(0.0);
+            // An interval with no width would miss the count by the rounding of its sum.
+            let is_whole = matches!(statistic, Estimand::Count)
+                && error == 0.0
+                && beyond_rounding(total - total.round(), total) == 0.0;
+            Some(with_interval(if is_whole { total.round() } else { total }, error))
         }
-        _ => Some(with_interval(total, error_about(0.0))),
     }
 }

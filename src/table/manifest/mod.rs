@@ -150,10 +150,7 @@ impl Format for Manifest {
             filter,
             &[],
         );
-        let stated = |column: &usize| {
-            let known = self.statistics.of(files.schema.field(*column).name())?;
-            Some(known.ranges.clone()).filter(|own| !own.least.data_type().is_floating())
-        };
+        let stated = |column: &usize| self.statistics.prunable(files.schema.field(*column).name());
         let stated = reader.table.bounded.iter().filter_map(stated).collect();
         Ok(Arc::new(LiveRows::new(open.await?, entry.rows.unwrap_or(0), deleted, stated)?))
     }

@@ -133,19 +133,18 @@ impl FileStatistics {
         predicate.filter(|_| !self.files.is_empty())?.prune(self).ok()
     }
 
-    fn prunable(&self, column: &Column) -> Option<StatedRanges> {
-        Some(self.of(&column.name)?.ranges.clone())
-            .filter(|own| !own.least.data_type().is_floating())
+    pub fn prunable(&self, name: &str) -> Option<StatedRanges> {
+        Some(self.of(name)?.ranges.clone()).filter(|own| !own.least.data_type().is_floating())
     }
 }
 
 impl PruningStatistics for FileStatistics {
     fn min_values(&self, column: &Column) -> Option<ArrayRef> {
-        Some(self.prunable(column)?.least)
+        Some(self.prunable(&column.name)?.least)
     }
 
     fn max_values(&self, column: &Column) -> Option<ArrayRef> {
-        Some(self.prunable(column)?.greatest)
+        Some(self.prunable(&column.name)?.greatest)
     }
 
     fn num_containers(&self) -> usize {
