@@ -11,8 +11,15 @@ use crate::syntax::parts::Quota;
 
 const COUNTINGS: [Counting; 3] =
     [Counting::InOneTask, Counting::InStages, Counting::InStagesWithTies];
-const STEPS: [Step; 6] =
-    [Step::Census, Step::Cut, Step::Narrow, Step::List, Step::Settle, Step::Decide];
+const STEPS: [Step; 7] = [
+    Step::Census,
+    Step::Cut,
+    Step::Narrow,
+    Step::List,
+    Step::Settle,
+    Step::CountCells,
+    Step::Decide,
+];
 
 /// Named parts, with either the ends of their shares or their counts. The rest's count is -1.
 #[derive(Clone, PartialEq, Message)]

@@ -8,12 +8,12 @@
 //!
 //! `═>` shuffles counts by their strata, and `─┐` sends every task the cuts so far. A cluster
 //! cannot add a stage while it runs, so the last pass lists every key in its spans, which settles
-//! them all. A [listed](crate::choose::quota::listed) design has one stage in one task, which a
-//! single process runs too.
+//! them all. A listed design decides in one task, after a parallel count if it has units to balance.
+//! A single process runs those stages too.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, LargeBinaryArray, UInt64Array};
+use datafusion::arrow::array::{ArrayRef, AsArray, LargeBinaryArray, RecordBatch, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -26,10 +26,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::key_sort::KeySort;
 use super::node::{Facts, Node, Operator, Partition, Plan};
 use super::quota::{reservation, room_for_keys, run_pass};
+use crate::choose::quota::balanced::{Balanced, CellCounts};
 use crate::choose::quota::candidates::{CandidateReader, STRATUM};
 use crate::choose::quota::census::Census;
 use crate::choose::quota::cuts::{Cuts, Narrowing};
-use crate::choose::quota::listed::{Balanced, Proportional, listed_key};
+use crate::choose::quota::proportional::{Proportional, listed_key};
 use crate::choose::quota::rule::QuotaRule;
 use crate::choose::quota::{ByStratum, Counts, Pass, merge_into};
 use crate::columns::batches::batch_of;
@@ -40,7 +41,7 @@ use crate::table::Batches;
 const STRATA_PER_BATCH: usize = 1024;
 const LONG_COUNTS: usize = 4096;
 
-/// What one stage does. Each gives a row for each stratum.
+/// What one stage does. Each but `CountCells` gives a row for each stratum.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Step {
     /// Counts one task's candidates.
@@ -53,6 +54,8 @@ pub enum Step {
     List,
     /// Adds up the tallies, and finds the cuts or narrower spans.
     Settle,
+    /// Counts one task's rows by unit and stratum, and gives those counts as candidates.
+    CountCells,
     /// Sees all the candidates, and lists their fates.
     Decide,
 }
@@ -72,13 +75,18 @@ fn schema() -> SchemaRef {
 /// The plan of the cuts, from a plan of the candidates for each pass. A budget and a listed design
 /// take one, and the others at least two.
 pub fn cuts_in_stages(rule: &QuotaRule, passes: Vec<Plan>) -> Option<Plan> {
-    let stage =
-        |step, inputs| Node::plan(QuotaStage { rule: rule.clone(), step }, inputs, schema());
+    let stage = |step, inputs| {
+        let schema = if step == Step::CountCells { CellCounts::schema() } else { schema() };
+        Node::plan(QuotaStage { rule: rule.clone(), step }, inputs, schema)
+    };
     let last = passes.len() - 1;
     passes.into_iter().enumerate().fold(None, |cuts, (pass, candidates)| {
         let narrow = if pass == last { Step::List } else { Step::Narrow };
         Some(match cuts {
-            None if rule.is_listed() => stage(Step::Decide, vec![candidates]),
+            None if rule.is_proportional => stage(Step::Decide, vec![candidates]),
+            None if rule.is_listed() => {
+                stage(Step::Decide, vec![stage(Step::CountCells, vec![candidates])])
+            }
             None => stage(Step::Cut, vec![stage(Step::Census, vec![candidates])]),
             Some(cuts) => stage(Step::Settle, vec![stage(narrow, vec![cuts, candidates])]),
         })
@@ -128,6 +136,22 @@ impl Partition<QuotaStage> {
     async fn count<P: Pass>(&self, pass: P) -> Result<P> {
         let reader = CandidateReader::new(&self.node.operator.rule, self.number);
         Ok(run_pass(pass, self.input()?.boxed(), reader, reservation(&self.context)).await?.0)
+    }
+
+    fn count_cells(&self) -> Result<Batches> {
+        let mut reader = CandidateReader::new(&self.node.operator.rule, self.number);
+        let (mut counts, memory) = (CellCounts::default(), reservation(&self.context));
+        let count = move |batch: Option<Result<RecordBatch>>| {
+            let Some(batch) = batch else { return std::mem::take(&mut counts).drain() };
+            counts.count(&reader.read(batch?)?)?;
+            if memory.try_resize(counts.bytes()).is_err() {
+                memory.free();
+                return std::mem::take(&mut counts).drain();
+            }
+            if counts.is_full() { counts.drain() } else { Ok(vec![]) }
+        };
+        let counted = self.input()?.map(Some).chain(stream::iter([None])).map(count);
+        Ok(counted.map_ok(|batches| stream::iter(batches).map(Ok)).try_flatten().boxed())
     }
 
     async fn in_proportion(&self) -> Result<ByStratum<Cuts>> {
@@ -194,6 +218,7 @@ impl Operator for QuotaStage {
                 }
                 encode(pass.strata)
             }
+            Step::CountCells => partition.count_cells()?,
             Step::Decide if rule.is_proportional => encode(partition.in_proportion().await?),
             Step::Decide => {
                 let (units, reader) = (partition.input()?.boxed(), CandidateReader::new(rule, 0));

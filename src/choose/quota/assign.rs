@@ -14,16 +14,16 @@ use parking_lot::Mutex;
 use super::ByStratum;
 use super::candidates::{CandidateReader, Candidates};
 use super::cuts::{Cuts, source_changed};
-use super::listed::listed_key;
+use super::list::{List, UNLISTED};
 use super::near::PrefixTable;
+use super::proportional::listed_key;
 use super::rule::{KEPT, QuotaRule};
 use crate::columns::batches::batch_of;
 use crate::columns::hash::hash_column;
-use crate::columns::layout::{copy_rows, structs};
+use crate::columns::layout::copy_rows;
 use crate::sampler::exact_sum::ExactSum;
 use crate::sampler::masks::{for_each_row, mask_of};
 use crate::sampler::priority::{unit, weighted_chance};
-use crate::sketch::design::{POPULATION, PROBABILITY, ROUNDING, SIZE};
 use crate::table::rows::take_rows;
 
 const UNSURE: u32 = u32::MAX;
@@ -115,11 +115,11 @@ pub struct Assigner {
     strata: ByStratum<Cuts>,
     common_parts: PrefixTable<u32>,
     /// For each listed candidate, its part, or else where its chance is in `listed_chances`.
-    listed: ByStratum<u32>,
+    listed: List,
     listed_chances: Vec<f64>,
     /// Whether some stratum has whole copies.
     has_copies: bool,
-    /// The [`ROUNDING`] of a design.
+    /// The [`ROUNDING`](crate::sketch::design::ROUNDING) of a design.
     rounding: Option<f64>,
     torn_unit: Option<u64>,
     names: Option<StringViewArray>,
@@ -142,16 +142,15 @@ impl Assigner {
             sum.value()
         });
         let names = rule.quota.names().map(StringViewArray::from_iter_values);
-        let mut listed = ByStratum::default();
-        listed.reserve(strata.values().map(|own| own.listed.len()).sum());
-        memory.try_grow(listed.allocation_size())?;
+        let count = strata.values().map(|own| own.listed.len()).sum();
+        memory.try_grow(List::bytes_for(count))?;
+        let mut listed = List::new(count);
         let mut listed_chances = vec![];
         for own in strata.values_mut() {
             let (keys, parts) =
                 (std::mem::take(&mut own.listed), std::mem::take(&mut own.listed_parts));
-            listed.extend(
-                keys.into_iter().zip(parts.into_iter().chain(listed_chances.len() as u32..)),
-            );
+            let numbers = parts.into_iter().chain(listed_chances.len() as u32..);
+            keys.into_iter().zip(numbers).for_each(|(key, number)| listed.insert(key, number));
             listed_chances.append(&mut own.listed_chances);
         }
         Ok(Self {
@@ -169,22 +168,16 @@ impl Assigner {
         })
     }
 
-    fn listed_entry(&self, candidates: &Candidates, row: usize) -> Option<u32> {
-        self.listed.get(&listed_key(candidates.stratum(row), candidates.draws[row])).copied()
-    }
-
     fn assign_listed(&self, candidates: Candidates) -> Result<Assignment> {
-        // A loop with nothing else in it lets the lookups miss the cache together.
-        let keys = (0..)
-            .zip(candidates.draws.iter())
-            .map(|(row, draw)| listed_key(candidates.stratum(row), *draw));
-        let entry = |key: u64| self.listed.get(&key).copied().unwrap_or(UNSURE);
-        let mut parts: Vec<_> = Vec::from_iter(keys).into_iter().map(entry).collect();
-        if !self.rule.is_split() {
-            parts.iter_mut().for_each(|part| *part = KEPT + u32::from(*part == UNSURE));
-        } else if parts.contains(&UNSURE) {
-            return Err(source_changed());
-        }
+        let parts = if self.rule.is_split() {
+            let parts = Some(self.listed.get_all(&candidates.draws));
+            parts.filter(|all| !all.contains(&UNLISTED)).ok_or_else(source_changed)?
+        } else {
+            let key = |(row, draw): (_, &u64)| listed_key(candidates.stratum(row), *draw);
+            let keys = Vec::from_iter(candidates.draws.iter().enumerate().map(key));
+            let part = |entry| KEPT + u32::from(entry == UNLISTED);
+            self.listed.get_all(&keys).into_iter().map(part).collect()
+        };
         let mut assignment = Assignment::new(candidates, false);
         assignment.add_all(&self.rule, parts);
         Ok(assignment)
@@ -291,12 +284,15 @@ impl Assigner {
 
     fn probability(&self, candidates: &Candidates, row: usize) -> f64 {
         let Cuts { cuts, chance, .. } = &self.strata[&candidates.stratum(row)];
-        match (&cuts[..], self.listed_entry(candidates, row)) {
-            (_, Some(entry)) => self.listed_chances[entry as usize],
-            ([_, outside], _) if self.rule.is_weighted => {
+        match &cuts[..] {
+            _ if self.rule.is_listed() => {
+                let key = listed_key(candidates.stratum(row), candidates.draws[row]);
+                self.listed_chances[self.listed.get(key) as usize]
+            }
+            [_, outside] if self.rule.is_weighted => {
                 chance * weighted_chance(outside.last.key, candidates.weight(row))
             }
-            ([_, outside], _) => chance * unit(outside.last.key),
+            [_, outside] => chance * unit(outside.last.key),
             _ => *chance,
         }
     }
@@ -325,15 +321,8 @@ impl Assigner {
         let [sizes, populations] =
             [sizes, populations].map(|own| Arc::new(Int64Array::from(own)) as _);
         let rounding = Arc::new(Float64Array::from(vec![self.rounding; rows.len()]));
-        structs(
-            vec![
-                (PROBABILITY, Arc::new(chances)),
-                (SIZE, sizes),
-                (POPULATION, populations),
-                (ROUNDING, rounding),
-            ],
-            None,
-        )
+        let columns: Vec<ArrayRef> = vec![Arc::new(chances), sizes, populations, rounding];
+        Ok(Arc::new(StructArray::try_new(QuotaRule::design_fields(), columns, None)?))
     }
 
     /// The next batch of an assignment. `columns` are the input's, and `None` the part or the

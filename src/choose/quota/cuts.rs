@@ -81,7 +81,7 @@ pub struct Cuts {
     /// How often a sample has every candidate besides.
     #[prost(uint64, tag = "7")]
     pub copies: u64,
-    /// In place of cuts, the [listed](super::listed) candidates, with their parts or their chances.
+    /// In place of cuts, the listed candidates, with their parts or their chances.
     #[prost(fixed64, repeated, tag = "8")]
     pub listed: Vec<u64>,
     #[prost(uint32, repeated, tag = "9")]

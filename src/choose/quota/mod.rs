@@ -10,7 +10,8 @@
 //!    that are [`near`] it.
 //! 3. The rows are read, and [`assign`] compares each one's key with its label's cut.
 //!
-//! A budget's census finds its cut at once. Two designs have no cuts, and are [`listed`] instead.
+//! A budget's census finds its cut at once. A [`proportional`] sample and a [`balanced`] split of
+//! units have no cuts, and are *listed* instead: each candidate's fate goes in a [`list`].
 //!
 //! What a pass learns of a stratum can be merged, so each partition counts by itself, and on a
 //! cluster only those counts and the keys near a cut travel. That is why they are Protobuf
@@ -23,11 +24,13 @@ use hashbrown::hash_map::Entry;
 
 mod allotment;
 pub(crate) mod assign;
+pub(crate) mod balanced;
 pub(crate) mod candidates;
 pub(crate) mod census;
 pub(crate) mod cuts;
-pub(crate) mod listed;
+mod list;
 pub(crate) mod near;
+pub(crate) mod proportional;
 pub(crate) mod rule;
 mod select;
 

@@ -1,6 +1,6 @@
 //! What a quota asks for, and how a stratum rounds it alone.
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, Fields};
 
 use crate::columns::layout::nullable_fields;
 use crate::sampler::priority::unit;
@@ -39,23 +39,27 @@ impl QuotaRule {
         self.is_balanced || matches!(self.quota, Quota::Total(_) | Quota::Counts(_))
     }
 
-    /// Whether the candidates' fates are [listed](super::listed).
+    /// Whether the candidates' fates are listed, rather than told by cuts.
     pub fn is_listed(&self) -> bool {
         self.is_proportional || self.is_balanced && self.has_units
     }
 
-    /// The type of the column of parts or of probabilities. For a design it has the sizes too.
-    pub fn added_type(&self) -> DataType {
-        let sizes = [
+    /// What a quota says of each row's design.
+    pub fn design_fields() -> Fields {
+        nullable_fields([
             (PROBABILITY, DataType::Float64),
             (SIZE, DataType::Int64),
             (POPULATION, DataType::Int64),
             (ROUNDING, DataType::Float64),
-        ];
+        ])
+    }
+
+    /// The type of the column of parts or of probabilities. For a design it has the sizes too.
+    pub fn added_type(&self) -> DataType {
         match self.quota {
             Quota::Folds(_) => DataType::Int64,
             _ if self.is_split() => DataType::Utf8View,
-            _ if self.has_design => DataType::Struct(nullable_fields(sizes)),
+            _ if self.has_design => DataType::Struct(Self::design_fields()),
             _ => DataType::Float64,
         }
     }

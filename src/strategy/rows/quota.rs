@@ -9,7 +9,7 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::functions::core::expr_fn::r#struct;
-use datafusion::functions_aggregate::expr_fn::{count, max, min, sum};
+use datafusion::functions_aggregate::expr_fn::{max, min, sum};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast, ident, lit, when};
 
 use super::job::{Job, RowsPlan};
@@ -140,7 +140,6 @@ impl QuotaJob<'_> {
         if self.rule.is_proportional {
             // That pass adds up a unit's weights itself, in a way that their order cannot change.
         } else if self.rule.is_balanced {
-            units = units.aggregate(keys, [count(lit(1)).alias(WEIGHT)])?;
             deciding = vec![hash_of(wrapped, self.rule.seed).alias(DRAW)];
         } else if job.sample.cost.is_some() {
             units = units.aggregate(keys, [sum(ident(COST)).alias(COST)])?;
