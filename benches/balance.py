@@ -35,8 +35,7 @@ SPLITS = {
     "5 folds, by `unit` alone": ("5, unit => patient", FOLDS),
     "80 to 20, by `unit` alone": (f"{SHARES}, unit => patient", ["'test'"]),
 }
-# Unequal shares allow no swaps, and are only reported.
-WITH_TARGET = ["5 folds, balanced", "80 to 20, balanced"]
+WITH_TARGET = [name for name in SPLITS if name.endswith("balanced")]
 
 
 def cohort(number: int) -> Any:

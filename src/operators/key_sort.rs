@@ -15,7 +15,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SpillFile, TaskContext};
 use datafusion::physical_plan::SpillManager;
-use datafusion::physical_plan::metrics::SpillMetrics;
+use datafusion::physical_plan::metrics::{Count, SpillMetrics};
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -42,6 +42,7 @@ pub struct KeySort {
     context: Arc<TaskContext>,
     files: SpillManager,
     packing: Packing,
+    spilled_rows: Count,
 }
 
 /// Batches that are held, and the memory that they keep alive.
@@ -76,10 +77,11 @@ fn is_packed(known: u32) -> bool {
 
 impl KeySort {
     pub fn new(schema: SchemaRef, context: Arc<TaskContext>, metrics: SpillMetrics) -> Self {
-        let packing = Packing::new(Arc::clone(&schema));
+        let (packing, spilled_rows) =
+            (Packing::new(Arc::clone(&schema)), metrics.spilled_rows.clone());
         let files = SpillManager::new(context.runtime_env(), metrics, Arc::clone(&packing.pieces))
             .with_compression_type(context.session_config().spill_compression());
-        Self { schema, context, files, packing }
+        Self { schema, context, files, packing, spilled_rows }
     }
 
     /// The next batches, until they take `bytes`. Also gives whether that was all of them.
@@ -185,6 +187,8 @@ impl KeySort {
         } else if is_packed(known) {
             batches = self.unpacked(&batches, known)?;
         }
+        // A file counts each piece as one row.
+        self.spilled_rows.add(rows.len() - files.len());
         let pieces = self.packing.pack(&batches, &shares)?;
         files.into_iter().zip(pieces).try_for_each(|(file, piece)| append(file, piece?))
     }

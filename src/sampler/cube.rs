@@ -194,8 +194,33 @@ impl<'a, R: Rng> Dealer<'a, R> {
         self.is_first[unit as usize] = chance > 0.5;
     }
 
+    /// A flight that keeps one sum, and so moves two units at a time. It needs no basis.
+    fn fly_in_pairs(&mut self, units: impl Iterator<Item = Open>) -> Vec<Open> {
+        // A unit, its rows, and its rows times its chance.
+        let mut held: Option<(u32, f64, f64)> = None;
+        let is_open =
+            |(_, rows, mass): &(u32, f64, f64)| *mass > TINY * rows && *mass < (1.0 - TINY) * rows;
+        for (unit, chance) in units {
+            let rows: f64 = self.units.of(unit).iter().map(|(_, rows)| f64::from(*rows)).sum();
+            let mut new = (unit, rows, rows * chance);
+            if let Some(old) = held.as_mut().filter(|_| is_open(&new)) {
+                let (rise, fall) = ((new.1 - new.2).min(old.2), new.2.min(old.1 - old.2));
+                let step =
+                    if self.random.random::<f64>() * (rise + fall) < fall { rise } else { -fall };
+                (new.2, old.2) = (new.2 + step, old.2 - step);
+                self.is_first[old.0 as usize] = old.2 > 0.5 * old.1;
+            }
+            self.is_first[unit as usize] = new.2 > 0.5 * rows;
+            held = Some(new).filter(is_open).or(held.filter(is_open));
+        }
+        held.map(|(unit, rows, mass)| (unit, mass / rows)).into_iter().collect()
+    }
+
     /// Settles all but `columns` of the `units`, and gives those.
     fn fly(&mut self, units: impl Iterator<Item = Open>, columns: usize) -> Vec<Open> {
+        if columns == 1 {
+            return self.fly_in_pairs(units);
+        }
         let mut basis = Basis::new(columns);
         for unit in units {
             if basis.pivots > PIVOTS_PER_BASIS {
@@ -310,6 +335,26 @@ mod tests {
                     &expected,
                     deals.iter().map(|own| vec![own[unit].into()]),
                 );
+            }
+        }
+    }
+
+    #[test]
+    fn a_flight_with_no_walk_keeps_each_chance_too() {
+        let (units, expected) = (units(7, 3), Distribution::from([(vec![0], 0.7), (vec![1], 0.3)]));
+        for columns in [1, 3] {
+            let fly = |seed| {
+                let random = &mut generator(seed);
+                let mut dealer = Dealer::new(&units, random);
+                for (unit, chance) in dealer.fly((0..7).map(|unit| (unit, 0.3)), columns) {
+                    dealer.is_first[unit as usize] = dealer.random.random::<f64>() < chance;
+                }
+                dealer.is_first
+            };
+            let flights = Vec::from_iter((0..3000).map(fly));
+            for unit in 0..7 {
+                let firsts = flights.iter().map(|own| vec![own[unit].into()]);
+                assert_fits(&format!("unit {unit} of {columns} columns"), &expected, firsts);
             }
         }
     }

@@ -9,6 +9,20 @@ pub const UNLISTED: u32 = u32::MAX;
 /// A key is kept as bytes, so that a slot takes 12 and not 16.
 type Slot = ([u8; 8], u32);
 
+/// Where each run of like rows starts, and then where the last one ends. A unit's rows often come
+/// together. This has no branch to mispredict.
+#[inline]
+pub fn run_starts(rows: usize, differs_from_last: impl Fn(usize) -> bool) -> Vec<usize> {
+    let (mut starts, mut runs) = (vec![0; rows + 1], rows.min(1));
+    for row in 1..rows {
+        starts[runs] = row;
+        runs += usize::from(differs_from_last(row));
+    }
+    starts[runs] = rows;
+    starts.truncate(runs + 1);
+    starts
+}
+
 /// Invariant: a key is in its home slot or after it, with no empty slot between, and some slot is
 /// empty.
 pub struct List {
@@ -55,6 +69,20 @@ impl List {
     }
 
     pub fn get_all(&self, keys: &[u64]) -> Vec<u32> {
+        let differs = |row: usize| keys[row] != keys[row - 1];
+        let starts = run_starts(keys.len(), differs);
+        if starts.len() > keys.len() / 2 {
+            return self.get_each(keys);
+        }
+        let numbers = self.get_each(&Vec::from_iter(starts.windows(2).map(|run| keys[run[0]])));
+        let mut run = 0;
+        Vec::from_iter((0..keys.len()).map(|row| {
+            run += usize::from(row > 0 && differs(row));
+            numbers[run]
+        }))
+    }
+
+    fn get_each(&self, keys: &[u64]) -> Vec<u32> {
         // The first loops have no branch that could be mispredicted, which would end the overlap.
         let homes = Vec::from_iter(keys.iter().map(|key| self.slots[self.home(*key)]));
         let (mut displaced, mut count) = (vec![0; keys.len() + 1], 0);
@@ -82,7 +110,11 @@ mod tests {
             let mut list = List::new(count);
             (0..).zip(&keys[..count]).for_each(|(number, key)| list.insert(*key, number));
             let expected = (0..keys.len()).map(|at| if at < count { at as u32 } else { UNLISTED });
-            assert_eq!(list.get_all(&keys), Vec::from_iter(expected));
+            for copies in [1, 3] {
+                let asked = Vec::from_iter(keys.iter().flat_map(|key| vec![*key; copies]));
+                let expected = expected.clone().flat_map(|number| vec![number; copies]);
+                assert_eq!(list.get_all(&asked), Vec::from_iter(expected));
+            }
         }
     }
 }

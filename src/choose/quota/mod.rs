@@ -26,6 +26,7 @@ mod allotment;
 pub(crate) mod assign;
 pub(crate) mod balanced;
 pub(crate) mod candidates;
+pub(crate) mod cell_counts;
 pub(crate) mod census;
 pub(crate) mod cuts;
 mod list;
