@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{DataFusionError, Result};
@@ -26,6 +26,8 @@ pub struct Hub {
     pub coordinator: Shared<Coordinator>,
     writers: Arc<Mutex<HashMap<u64, Arc<Notify>>>>,
     collections: watch::Sender<()>,
+    /// When the coordinator was last told of the time that has passed.
+    last_change: Arc<Mutex<Instant>>,
     /// Set once the server shuts down.
     pub is_closing: watch::Sender<bool>,
 }
@@ -37,6 +39,7 @@ impl Hub {
             coordinator: Shared::new(coordinator),
             writers: Arc::default(),
             collections,
+            last_change: Arc::new(Mutex::new(Instant::now())),
             is_closing,
         }
     }
@@ -46,9 +49,12 @@ impl Hub {
         action: impl FnOnce(&mut Coordinator) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (writers, collections) = (Arc::clone(&self.writers), self.collections.clone());
+        let last_change = Arc::clone(&self.last_change);
         // The tasks are woken inside the action, so that they hear of a change even if its caller
         // was cancelled.
         let change = move |coordinator: &mut Coordinator| {
+            let now = Instant::now();
+            coordinator.pass_time(now - std::mem::replace(&mut *last_change.lock(), now));
             let result = action(coordinator);
             let ((owed, has_collection_news), writers) = (coordinator.take_news(), writers.lock());
             owed.iter().filter_map(|link| writers.get(link)).for_each(|writer| writer.notify_one());

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use datafusion::arrow::array::RecordBatch;
@@ -13,6 +14,7 @@ use super::collection::Collection;
 use super::links::{Link, Links};
 use super::role::CoordinatorRole;
 use super::terms::{Goal, Terms};
+use super::window::ticks_of;
 use super::wire::{Body, Feedback, FromSite, Hello, REVISION, SiteState, Snapshot, Threshold};
 use crate::envelope::SealedMessage;
 use crate::envelope::ipc::malformed;
@@ -45,6 +47,8 @@ pub struct Coordinator {
     collected: Collected,
     links: Links,
     traffic: Traffic,
+    /// The real time that has passed since a window's clock last moved, as far as it was told.
+    lull: Duration,
 }
 
 impl Coordinator {
@@ -53,7 +57,14 @@ impl Coordinator {
     pub fn new(protocol: &Protocol) -> Result<Self> {
         let terms = Terms::new(protocol)?;
         let (role, collected) = (CoordinatorRole::new(&terms), Collected::new(Arc::clone(&terms)));
-        Ok(Self { terms, role, collected, links: Links::default(), traffic: Traffic::default() })
+        Ok(Self {
+            terms,
+            role,
+            collected,
+            links: Links::default(),
+            traffic: Traffic::default(),
+            lull: Duration::ZERO,
+        })
     }
 
     /// Carries on from a [`Self::snapshot`] of any age. Sites resend what it lacks as they
@@ -96,8 +107,22 @@ impl Coordinator {
         let before = self.threshold();
         let taken = FromSite::open(message).and_then(|message| self.take(link, message));
         taken.inspect_err(|reason| self.refuse(link, reason.message().into()))?;
+        self.note_clock(&before);
         self.owe_feedback(link, &before);
         Ok(())
+    }
+
+    /// Says that this much real time has passed. A window then believes a site whose time is that
+    /// much further ahead, since the others may only be quiet. A [`Server`](crate::live::Server)
+    /// calls this by itself.
+    pub fn pass_time(&mut self, elapsed: Duration) {
+        self.lull = self.lull.saturating_add(elapsed);
+    }
+
+    fn note_clock(&mut self, before: &Threshold) {
+        if self.threshold().clock != before.clock {
+            self.lull = Duration::ZERO;
+        }
     }
 
     pub(crate) fn refuse(&mut self, link: u64, reason: String) {
@@ -152,7 +177,10 @@ impl Coordinator {
     /// clock may simply be behind.
     fn latest_believable(&self, sender: u64) -> Option<i64> {
         let CoordinatorRole::Window(role) = &self.role else { return None };
-        let (latest, link) = (role.latest_believable(&self.terms)?, self.links.get(sender)?);
+        let (latest, link) = (
+            role.latest_believable(&self.terms, ticks_of(self.lull, &self.terms))?,
+            self.links.get(sender)?,
+        );
         let checks_itself = link.has_reported && link.hello.as_ref()?.limits_steps;
         (!checks_itself && self.links.in_session().any(|(_, link, _)| link.has_reported))
             .then_some(latest)
@@ -221,6 +249,7 @@ impl Coordinator {
             revision: REVISION,
             discards: link.discards.0,
             discard_after: link.discards.1,
+            lull: ticks_of(self.lull, &self.terms),
         };
         let message = link.told.insert(feedback).seal();
         self.traffic.messages_out += 1;
@@ -274,7 +303,9 @@ impl Coordinator {
     /// # Errors
     /// If the protocol is not [`Protocol::distinct_window`].
     pub fn advance_to(&mut self, now: i64) -> Result<()> {
+        let before = self.threshold();
         self.role.window("advance_to")?.advance_to(Some(now))?;
+        self.note_clock(&before);
         self.links.owe_each(|_| true);
         Ok(())
     }

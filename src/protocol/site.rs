@@ -184,7 +184,7 @@ impl Site {
                     // The coordinator drops whatever was sent before this.
                     (self.session.discards, self.session.answered) = (feedback.discards, (0, 0));
                 }
-                site.renew(&feedback.threshold);
+                site.renew(&feedback.threshold, feedback.lull);
             }
             SiteRole::Count { .. } => {}
         }

@@ -9,6 +9,7 @@
 //! the coordinator that was given it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::arrow::array::{ArrayRef, Int64Array};
 use datafusion::arrow::compute::max;
@@ -26,6 +27,18 @@ use crate::sketch::rows::Rows;
 use crate::sketch::samples::SampleSketch;
 use crate::sketch::spec::Output;
 use crate::sketch::stored::StoredSamples;
+
+/// Nothing says how far an integer clock goes in a second, so after this lull any time is believed.
+const LONGEST_INTEGER_LULL: Duration = Duration::from_secs(10);
+
+/// The most ticks that a `lull` of real time can be. It is 0 where no step is limited.
+pub fn ticks_of(lull: Duration, terms: &Terms) -> u64 {
+    match terms.spec.window.filter(|_| terms.step_limit.0.is_some()).map(|window| window.tick) {
+        Some(Some(nanos)) => (lull.as_nanos() / nanos as u128).try_into().unwrap_or(u64::MAX),
+        Some(None) if lull >= LONGEST_INTEGER_LULL => u64::MAX,
+        _ => 0,
+    }
+}
 
 fn latest_of(rows: &Rows) -> Option<i64> {
     max(&Int64Array::new(rows.times.clone(), rows.live.clone()))
@@ -148,6 +161,8 @@ pub struct WindowSite {
     sent: HashMap<u64, i64>,
     may_have_news: bool,
     has_told_of_expiry: bool,
+    /// How many ticks the coordinator's clock may be behind.
+    lull: u64,
 }
 
 /// A value that comes again is not news until the time that it was sent with has expired.
@@ -162,6 +177,7 @@ impl WindowSite {
             sent: HashMap::new(),
             may_have_news: false,
             has_told_of_expiry: false,
+            lull: 0,
         }
     }
 
@@ -176,7 +192,16 @@ impl WindowSite {
 
     pub fn push(&mut self, terms: &Terms, rows: Rows, threshold: Option<&Threshold>) -> Result<()> {
         let (keys, latest) = (rows.draws()?, latest_of(&rows));
-        if let Some((clock, latest)) = self.own.now().or_else(|| median_of(&rows)).zip(latest) {
+        // The coordinator checks a site's first rows too, so a stale clock need not refuse those.
+        let lull = if self.own.clock.is_none() { self.lull } else { 0 };
+        let told = self
+            .own
+            .told_clock
+            .filter(|_| lull < u64::MAX)
+            .map(|clock| clock.saturating_add_unsigned(lull));
+        if let Some((clock, latest)) =
+            self.own.clock.max(told).or_else(|| median_of(&rows)).zip(latest)
+        {
             terms.step_limit.check(clock, latest)?;
         }
         self.own.clock = self.own.clock.max(latest);
@@ -187,8 +212,8 @@ impl WindowSite {
         })
     }
 
-    pub fn renew(&mut self, threshold: &Threshold) {
-        self.own.told_clock = threshold.clock;
+    pub fn renew(&mut self, threshold: &Threshold, lull: u64) {
+        (self.own.told_clock, self.lull) = (threshold.clock, lull);
         (self.may_have_news, self.has_told_of_expiry) = (true, false);
     }
 
@@ -242,9 +267,11 @@ impl WindowCoordinator {
         self.advance_to(None)
     }
 
-    /// The latest time that a site may bring. Sites tell their clocks only about once in a width.
-    pub fn latest_believable(&self, terms: &Terms) -> Option<i64> {
-        i64::try_from(i128::from(self.all.clock?) + self.all.ticks + terms.step_limit.0?).ok()
+    /// The latest time that a site may bring, when the clock may be `lull` ticks behind. Sites tell
+    /// their clocks only about once in a width.
+    pub fn latest_believable(&self, terms: &Terms, lull: u64) -> Option<i64> {
+        let ahead = self.all.ticks + terms.step_limit.0? + i128::from(lull);
+        i64::try_from(i128::from(self.all.clock?) + ahead).ok()
     }
 
     fn add(

@@ -169,6 +169,9 @@ pub struct Feedback {
     pub discards: u64,
     #[prost(sint64, optional, tag = "9")]
     pub discard_after: Option<i64>,
+    /// How many ticks the threshold's clock may be behind, since no site has moved it for so long.
+    #[prost(uint64, tag = "10")]
+    pub lull: u64,
 }
 
 impl SealedMessage for Feedback {

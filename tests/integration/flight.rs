@@ -137,3 +137,61 @@ async fn a_killed_site_and_a_restarted_coordinator_lose_nothing() {
         in_sql("weighted_sample_state(v, w, 300, id)", &[rows(0..1500), rows(5000..5400)]).await;
     assert_eq!(texts(server.state(LONG).await.unwrap().column(0)), [expected]);
 }
+
+/// The warnings and errors of this process.
+struct Logged(parking_lot::Mutex<Vec<String>>);
+
+impl log::Log for Logged {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        self.0.lock().push(record.args().to_string());
+    }
+
+    fn flush(&self) {}
+}
+
+/// The test runs itself again, in a process with a log of its own and few file descriptors.
+#[cfg(unix)]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_listener_logs_failed_handshakes_and_pauses_when_it_cannot_accept() {
+    if std::env::var(CHILD).is_err() {
+        let name = "flight::a_listener_logs_failed_handshakes_and_pauses_when_it_cannot_accept";
+        let mut child = Command::new("sh");
+        child
+            .args(["-c", "ulimit -n 100 && exec \"$0\" --exact $1"])
+            .arg(std::env::current_exe().unwrap());
+        let output =
+            String::from_utf8(child.arg(name).env(CHILD, "").output().unwrap().stdout).unwrap();
+        return assert!(output.contains("1 passed"), "{output}");
+    }
+    static LOGGED: Logged = Logged(parking_lot::Mutex::new(vec![]));
+    log::set_logger(&LOGGED).unwrap();
+    log::set_max_level(log::LevelFilter::Warn);
+    let count = |words: &str| LOGGED.0.lock().iter().filter(|own| own.contains(words)).count();
+    let [ours, other] =
+        [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap());
+    let listener = FlightListener::builder().tls(ours.cert.pem(), ours.signing_key.serialize_pem());
+    let (_server, address) = serve(listener, Coordinator::new(&protocol()).unwrap()).await;
+    let secure =
+        |authority: String| FlightConnector::new(format!("https://{address}")).tls(authority);
+
+    let (socket, began) = (tokio::net::TcpSocket::new_v4().unwrap(), std::time::Instant::now());
+    let all = Vec::from_iter(std::iter::from_fn(|| std::fs::File::open("/dev/null").ok()));
+    let _waiting = socket.connect(address).await.unwrap();
+    eventually(async || count("cannot accept a connection") > 1).await;
+    drop(all);
+    send(secure(ours.cert.pem()), "good", 9).await.unwrap();
+    assert!(count("cannot accept a connection") as u64 <= 1 + began.elapsed().as_secs());
+    assert_eq!(count("handshake"), 0);
+
+    let plain = FlightConnector::new(format!("http://{address}"));
+    for (connector, reason) in
+        [(secure(other.cert.pem()), "may not trust the certificate"), (plain, "does not speak TLS")]
+    {
+        let _site = SiteHandle::spawn(Site::new(&protocol(), "failing").unwrap(), connector);
+        eventually(async || count(reason) > 0).await;
+    }
+}

@@ -1,7 +1,10 @@
 //! The tokio runtime over channels.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use datafusion::arrow::array::TimestampMillisecondArray;
+use datafusion_sampling::TimeWindow;
 use datafusion_sampling::live::{
     ChannelListener, Connection, Coordinator, Listener, Protocol, Server, Site, SiteHandle, channel,
 };
@@ -9,6 +12,7 @@ use futures::{StreamExt, stream};
 
 use crate::network::{as_list, in_sql, protocols, rows};
 use crate::support::sql::{assert_fails, query, session, texts};
+use crate::support::{batch, int64};
 
 pub const LONG: Duration = Duration::from_secs(60);
 
@@ -117,4 +121,28 @@ async fn each_query_waits_only_for_its_own_collection() {
     };
     let queries = futures::future::try_join_all((0..5).map(|_| server.state(LONG)));
     tokio::select! { states = queries => assert_eq!(states.unwrap().len(), 5), () = collect_for_ever => {} }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_site_with_the_right_time_can_join_after_a_lull() {
+    let (began, short) = (std::time::Instant::now(), Duration::from_millis(20));
+    let now = |value: i64| {
+        let time = TimestampMillisecondArray::from(vec![began.elapsed().as_millis() as i64]);
+        batch([("v", int64([value])), ("t", Arc::new(time))])
+    };
+    let window = TimeWindow::duration("t", short).max_step(50 * short);
+    let (protocol, (connector, listener)) =
+        (Protocol::distinct_window(now(0).schema(), 5, window), channel());
+    let server = Server::spawn(Coordinator::new(&protocol).unwrap(), listener);
+    let join = |name| SiteHandle::spawn(Site::new(&protocol, name).unwrap(), connector.clone());
+    let quiet = join("quiet");
+    quiet.push(now(1)).await.unwrap();
+    quiet.flush().await.unwrap();
+    tokio::time::sleep(75 * short).await;
+    // It is told the stale clock before it has a row of its own.
+    let late = join("late");
+    late.flush().await.unwrap();
+    late.push(now(2)).await.unwrap();
+    late.flush().await.unwrap();
+    assert_eq!(texts(server.answer().await.unwrap().column(0)), ["2"]);
 }

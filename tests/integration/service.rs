@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
-use datafusion::arrow::array::{RecordBatch, StringArray};
+use datafusion::arrow::array::{RecordBatch, StringArray, TimestampSecondArray};
 use datafusion_sampling::TimeWindow;
 use datafusion_sampling::live::{Coordinator, Protocol, Site};
 
@@ -227,6 +228,42 @@ fn a_wrong_time_is_refused_where_steps_are_limited() {
     assert_eq!(values(&network.coordinator), [3]);
     let mismatched = window(TimeWindow::integer("t", 60).max_step(std::time::Duration::ZERO));
     assert_fails(Site::new(&mismatched, "a"), "max_integer_step");
+}
+
+#[test]
+fn a_quiet_site_does_not_vouch_for_a_stale_clock() {
+    let hours = |count: u64| Duration::from_secs(3600 * count);
+    let at = |value: i64, hour: i64| {
+        batch([
+            ("v", int64([value])),
+            ("t", Arc::new(TimestampSecondArray::from(vec![3600 * hour]))),
+        ])
+    };
+    let by_time = TimeWindow::duration("t", hours(1)).max_step(hours(2));
+    let by_integer = window(TimeWindow::integer("t", 1).max_integer_step(2));
+    let cases: [(_, &dyn Fn(i64, i64) -> RecordBatch, _); 2] = [
+        (Protocol::distinct_window(at(0, 0).schema(), 50, by_time), &at, true),
+        (by_integer, &|value, hour| timed(value..value + 1, hour), false),
+    ];
+    for (protocol, row, knows_the_unit) in cases {
+        let mut network = Network::new(&protocol, 1, 0);
+        network.sites[0].push(&row(1, 0)).unwrap();
+        network.settle();
+        let join = |coordinator: &mut Coordinator, link: u64, hour| {
+            let mut site = Site::new(&protocol, format!("new {link}")).unwrap();
+            site.push(&row(2, hour)).unwrap();
+            talk(coordinator, link, &mut site)
+        };
+        let coordinator = &mut network.coordinator;
+        assert_fails(join(coordinator, 10, 24), "further ahead");
+        coordinator.pass_time(hours(24));
+        if knows_the_unit {
+            assert_fails(join(coordinator, 11, 28), "further ahead");
+        }
+        join(coordinator, 12, 24).unwrap();
+        assert_eq!(values(coordinator), [2]);
+        assert_fails(join(coordinator, 13, 28), "further ahead");
+    }
 }
 
 #[test]

@@ -8,12 +8,11 @@ use async_trait::async_trait;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Result, config_datafusion_err, exec_datafusion_err};
 use futures::channel::{mpsc, oneshot};
-use futures::{FutureExt, StreamExt, TryStreamExt};
-use tonic::transport::server::TcpIncoming;
+use futures::{FutureExt, StreamExt};
 use tonic::transport::{Identity, ServerTlsConfig};
 
 use super::service::Service;
-use super::socket::Socket;
+use super::socket::accept_all;
 use super::wire::{PATIENCE, PING_WAIT, describe};
 use crate::live::transport::{Answers, BACKLOG, Connection, Listener};
 
@@ -72,6 +71,7 @@ impl FlightListenerBuilder {
             .http2_keepalive_timeout(Some(PING_WAIT))
             // A flow-control window that fits the link keeps little data queued ahead of a ping.
             .http2_adaptive_window(Some(true));
+        let has_tls = self.identity.is_some();
         if let Some(identity) = self.identity {
             let tls = ServerTlsConfig::new().identity(identity).timeout(PATIENCE);
             server = server.tls_config(tls).map_err(|cause| {
@@ -91,9 +91,7 @@ impl FlightListenerBuilder {
         let service = Service { accepted, credentials, answers: Arc::clone(&answers) };
         let service =
             FlightServiceServer::new(service).max_decoding_message_size(self.max_message_bytes);
-        let sockets = TcpIncoming::from(socket)
-            .with_nodelay(Some(true))
-            .map_ok(|stream| Socket::new(stream, PATIENCE));
+        let sockets = Box::pin(accept_all(socket, has_tls));
         let (stop, stopped) = oneshot::channel::<()>();
         let serving = server.serve_with_incoming_shutdown(service, sockets, stopped.map(drop));
         let serving = Some((stop, SpawnedTask::spawn(serving.map(drop))));
