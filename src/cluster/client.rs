@@ -1,12 +1,11 @@
-//! Explains the errors of a node that does not know sampling, which Ballista reports as codec
-//! failures.
+//! The client's planner, which makes a plan [`portable`], and its errors plain.
 
 use std::fmt;
 use std::sync::Arc;
 
 use datafusion::catalog::Session;
+use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
@@ -15,41 +14,32 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::TryStreamExt;
 
-use crate::functions::{aggregate_functions, scalar_functions};
+use super::errors::of_client;
+use super::portable::portable;
 
-fn explain(error: DataFusionError) -> DataFusionError {
-    let message = error.to_string();
-    let lacks = |name: &str| message.contains(&format!(" function {name}"));
-    let lacks_function = aggregate_functions().iter().any(|function| lacks(function.name()))
-        || scalar_functions().iter().any(|function| lacks(function.name()));
-    if message.contains("PhysicalExtensionCodec") && lacks_function
-        || message.contains("deserialize BallistaPhysicalPlanNode")
-    {
-        error.context("an executor lacks datafusion-sampling: start it with `dfsample executor`, or use cluster::configure_executor")
-    } else if message.contains("LogicalExtensionCodec is not provided") && lacks_function {
-        error.context("the scheduler lacks datafusion-sampling: start it with `dfsample scheduler`, or use cluster::configure_scheduler")
-    } else {
-        error
-    }
+/// A query planner around Ballista's.
+#[derive(Debug)]
+pub struct ClientPlanner {
+    pub inner: Arc<dyn QueryPlanner + Send + Sync>,
+    /// The scheduler's URL.
+    pub scheduler: Arc<str>,
 }
 
-/// A query planner whose plans explain their errors.
-#[derive(Debug)]
-pub struct HintingPlanner(pub Arc<dyn QueryPlanner + Send + Sync>);
-
 #[async_trait::async_trait]
-impl QueryPlanner for HintingPlanner {
+impl QueryPlanner for ClientPlanner {
     async fn create_physical_plan(
         &self,
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(HintExec(self.0.create_physical_plan(plan, session).await?)))
+        let plan = self.inner.create_physical_plan(&portable(plan)?, session).await?;
+        Ok(Arc::new(HintExec(plan, Arc::clone(&self.scheduler))))
     }
 }
 
+/// A plan, and the scheduler that its errors name.
 #[derive(Debug)]
-struct HintExec(Arc<dyn ExecutionPlan>);
+struct HintExec(Arc<dyn ExecutionPlan>, Arc<str>);
 
 impl DisplayAs for HintExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
@@ -81,7 +71,8 @@ impl ExecutionPlan for HintExec {
         self: Arc<Self>,
         mut children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(children.pop().map_or(self, |child| Arc::new(Self(child))))
+        let scheduler = Arc::clone(&self.1);
+        Ok(children.pop().map_or(self, |child| Arc::new(Self(child, scheduler))))
     }
 
     fn execute(
@@ -89,7 +80,9 @@ impl ExecutionPlan for HintExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let batches = self.0.execute(partition, context).map_err(explain)?;
+        let scheduler = Arc::clone(&self.1);
+        let explain = move |error| of_client(error, &scheduler);
+        let batches = self.0.execute(partition, context).map_err(&explain)?;
         Ok(Box::pin(RecordBatchStreamAdapter::new(batches.schema(), batches.map_err(explain))))
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use ballista_core::JobId;
 use ballista_core::execution_plans::{RangeShuffleReaderExec, ShuffleReaderExec};
+use ballista_core::serde::scheduler::TaskKey;
 use ballista_executor::execution_engine::{ExecutionEngine, QueryStageExecutor};
 use datafusion::arrow::array::new_null_array;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
@@ -16,11 +17,15 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionConfig;
 
+use super::tasks::Tasks;
 use crate::columns::batches::batch_of;
 use crate::parquet::checked_scan::check_readers;
 
 /// An execution engine that mends each plan before the one inside runs it.
-pub struct Engine(pub Arc<dyn ExecutionEngine>);
+pub struct Engine {
+    pub inner: Arc<dyn ExecutionEngine>,
+    pub tasks: Tasks,
+}
 
 /// Ballista swaps a leaf with no metrics for one that has some, in the tasks that do not read it.
 /// Its scheduler then rejects the tasks that differ from the first, and loses their output.
@@ -74,6 +79,9 @@ impl ExecutionEngine for Engine {
     ) -> Result<Arc<dyn QueryStageExecutor>> {
         let plan = plan.transform_up(with_metrics)?.data.transform_up(with_dictionaries)?.data;
         let plan = check_readers(plan, config.options())?;
-        self.0.create_query_stage_exec(job, stage, task, partitions, plan, work_dir, config)
+        let key = TaskKey { job_id: job.clone(), stage_id: stage, task_id: task };
+        self.tasks.add(key, plan, |plan| {
+            self.inner.create_query_stage_exec(job, stage, task, partitions, plan, work_dir, config)
+        })
     }
 }

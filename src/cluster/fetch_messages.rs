@@ -14,6 +14,7 @@ use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
 use datafusion_proto::protobuf::PhysicalExprNode;
 use prost::{Message, Oneof};
 
+use super::file_options::FileOptions;
 use super::manifest_messages::ManifestMessage;
 use crate::choose::distinct::DistinctCall;
 use crate::choose::priority::Search;
@@ -165,6 +166,8 @@ enum ChooserMessage {
 pub struct FetchMessage {
     #[prost(bytes = "bytes", tag = "1")]
     scan: bytes::Bytes,
+    #[prost(message, repeated, tag = "30")]
+    file_options: Vec<FileOptions>,
     #[prost(message, repeated, tag = "2")]
     blocks: Vec<BlockMessage>,
     #[prost(enumeration = "Access", tag = "3")]
@@ -268,6 +271,7 @@ impl Encoder<'_> {
         let table = &fetch.table;
         Ok(FetchMessage {
             scan: physical_plan_to_bytes_with_extension_codec(Arc::clone(&table.scan), self.0)?,
+            file_options: FileOptions::of([&table.scan])?,
             blocks: table.blocks.iter().map(block).collect(),
             access: table.access.into(),
             is_parquet: table.format.can_skip(),
@@ -358,6 +362,7 @@ impl<'a> Decoder<'a> {
         message: FetchMessage,
     ) -> Result<Fetch> {
         let scan = physical_plan_from_bytes_with_extension_codec(&message.scan, ctx, codec)?;
+        let scan = FileOptions::restore(message.file_options, vec![scan])?.remove(0);
         let decoder = Self { codec, ctx, table: scan.schema() };
         let block = |BlockMessage { fragment, index, first_row, rows }| Block {
             fragment: fragment as usize,

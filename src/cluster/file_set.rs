@@ -28,10 +28,30 @@ struct FilesMessage {
     files: Vec<PartitionedFile>,
 }
 
+pub fn encode_listing(
+    table: Arc<ListingTable>,
+    codec: &dyn LogicalExtensionCodec,
+) -> Result<bytes::Bytes> {
+    let scan = LogicalPlanBuilder::scan("files", provider_as_source(table), None)?;
+    logical_plan_to_bytes_with_extension_codec(scan.plan(), codec)
+}
+
+pub fn decode_listing(
+    bytes: &[u8],
+    ctx: &TaskContext,
+    codec: &dyn LogicalExtensionCodec,
+) -> Result<ListingTable> {
+    let LogicalPlan::TableScan(scan) =
+        logical_plan_from_bytes_with_extension_codec(bytes, ctx, codec)?
+    else {
+        return Err(damaged("files come with no table"));
+    };
+    let listing = source_as_provider(&scan.source)?.downcast_ref::<ListingTable>().cloned();
+    listing.ok_or_else(|| damaged("files come with no listing"))
+}
+
 pub fn encode(table: &FileSet, codec: &dyn LogicalExtensionCodec) -> Result<Vec<u8>> {
-    let scan =
-        LogicalPlanBuilder::scan("files", provider_as_source(Arc::clone(&table.like) as _), None)?;
-    let like = logical_plan_to_bytes_with_extension_codec(scan.plan(), codec)?;
+    let like = encode_listing(Arc::clone(&table.like), codec)?;
     let files = table.files.iter().map(TryInto::try_into).collect::<Result<_>>()?;
     Ok(FilesMessage { like, files }.encode_to_vec())
 }
@@ -42,14 +62,8 @@ pub fn decode(
     codec: &dyn LogicalExtensionCodec,
 ) -> Result<FileSet> {
     let FilesMessage { like, files } = FilesMessage::decode(bytes).map_err(damaged)?;
-    let LogicalPlan::TableScan(scan) =
-        logical_plan_from_bytes_with_extension_codec(&like, ctx, codec)?
-    else {
-        return Err(damaged("files come with no table"));
-    };
-    let like = source_as_provider(&scan.source)?.downcast_ref::<ListingTable>().cloned();
     Ok(FileSet {
-        like: Arc::new(like.ok_or_else(|| damaged("files come with no listing"))?),
+        like: Arc::new(decode_listing(&like, ctx, codec)?),
         files: files.iter().map(TryInto::try_into).collect::<Result<_>>()?,
         _keeps: None,
     })

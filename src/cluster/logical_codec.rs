@@ -1,10 +1,10 @@
-//! Carries a sampled table from the client to the scheduler.
+//! Carries our tables, and a `COPY`'s options, from the client to the scheduler.
 
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
-use datafusion::common::{Result, TableReference};
+use datafusion::common::{DataFusionError, Result, TableReference, plan_datafusion_err};
 use datafusion::datasource::file_format::FileFormatFactory;
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{
@@ -17,6 +17,7 @@ use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use prost::Message;
 
 use super::fetch_messages::damaged;
+use super::portable::{COPY_MAGIC, CopyFormat, GLOBS_MAGIC, Globbed, portable};
 use super::sample_messages::RowsMessage;
 use super::{MAGIC, file_set, manifest_messages};
 use crate::functions::identity::Identity;
@@ -48,7 +49,7 @@ impl Codec {
             _ => None,
         };
         Ok(TableMessage {
-            source: logical_plan_to_bytes_with_extension_codec(&table.source, self)?,
+            source: logical_plan_to_bytes_with_extension_codec(&portable(&table.source)?, self)?,
             fresh_seed: table.fresh_seed,
             rows,
             is_whole: matches!(table.request, Request::Whole),
@@ -122,8 +123,15 @@ impl LogicalExtensionCodec for Codec {
             bytes.extend([file_set::MAGIC, &file_set::encode(files, self)?].concat());
         } else if let Some(files) = table.downcast_ref() {
             bytes.extend([manifest_messages::MAGIC, &manifest_messages::encode(files)?].concat());
+        } else if let Some(listing) = table.downcast_ref::<Globbed>() {
+            bytes.extend([GLOBS_MAGIC, &listing.encode(self)?].concat());
         } else {
-            self.0.try_encode_table_provider(name, table, bytes)?;
+            self.0.try_encode_table_provider(name, table, bytes).map_err(|cause| match cause {
+                DataFusionError::NotImplemented(_) => plan_datafusion_err!(
+                    "the table '{name}' exists only in this process. Write it to files that every node can read"
+                ),
+                other => other,
+            })?;
         }
         Ok(())
     }
@@ -141,6 +149,9 @@ impl LogicalExtensionCodec for Codec {
         if let Some(files) = bytes.strip_prefix(manifest_messages::MAGIC) {
             return Ok(Arc::new(manifest_messages::decode(files, schema)?));
         }
+        if let Some(listing) = bytes.strip_prefix(GLOBS_MAGIC) {
+            return Ok(Arc::new(Globbed::decode(listing, ctx, self)?));
+        }
         match bytes.strip_prefix(MAGIC) {
             Some(ours) => {
                 Ok(Arc::new(self.decode(TableMessage::decode(ours).map_err(damaged)?, ctx)?))
@@ -149,11 +160,32 @@ impl LogicalExtensionCodec for Codec {
         }
     }
 
+    fn try_encode_file_format(
+        &self,
+        bytes: &mut Vec<u8>,
+        format: Arc<dyn FileFormatFactory>,
+    ) -> Result<()> {
+        match format.downcast_ref::<CopyFormat>() {
+            Some(own) => bytes.extend([COPY_MAGIC, &own.encode(&*self.0)?].concat()),
+            None => self.0.try_encode_file_format(bytes, format)?,
+        }
+        Ok(())
+    }
+
+    fn try_decode_file_format(
+        &self,
+        bytes: &[u8],
+        ctx: &TaskContext,
+    ) -> Result<Arc<dyn FileFormatFactory>> {
+        match bytes.strip_prefix(COPY_MAGIC) {
+            Some(own) => Ok(Arc::new(CopyFormat::decode(own, ctx, &*self.0)?)),
+            None => self.0.try_decode_file_format(bytes, ctx),
+        }
+    }
+
     delegate! {
         try_decode(bytes: &[u8], inputs: &[LogicalPlan], ctx: &TaskContext) -> Extension;
         try_encode(node: &Extension, bytes: &mut Vec<u8>) -> ();
-        try_decode_file_format(bytes: &[u8], ctx: &TaskContext) -> Arc<dyn FileFormatFactory>;
-        try_encode_file_format(bytes: &mut Vec<u8>, format: Arc<dyn FileFormatFactory>) -> ();
     }
     delegate_functions!();
 }

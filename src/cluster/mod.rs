@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballista::prelude::SessionContextExt;
+use ballista_core::config::BallistaConfig;
 use ballista_core::extension::SessionConfigExt;
 use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_core::serde::{BallistaLogicalExtensionCodec, BallistaPhysicalExtensionCodec};
@@ -29,24 +30,30 @@ use crate::parquet::checked_scan::with_checked_scans;
 use crate::register::{register_all, register_functions};
 use crate::strategy::narrow::NarrowAggregates;
 
-mod clients;
+mod client;
+mod connections;
 mod engine;
+mod errors;
 mod fetch_messages;
+mod file_options;
 mod file_set;
-mod hint;
 mod logical_codec;
 mod manifest_messages;
 mod physical_codec;
 mod planner;
+mod portable;
 mod quota_messages;
 mod sample_messages;
-mod supervise;
+pub(crate) mod supervise;
 mod task_fetch;
+pub(crate) mod tasks;
 
 pub use supervise::supervise;
 
 /// Tells our encodings from those of the codec underneath.
 const MAGIC: &[u8] = b"datafusion-sampling/1\0";
+/// A plan lists its files, so it can be far over Ballista's limit of 16 MiB.
+pub(crate) const MAX_MESSAGE_BYTES: u32 = 1 << 30;
 const CONNECT_WAIT: Duration = Duration::from_secs(5);
 
 /// A codec for logical plans that hold samples. The rest goes to `inner`, or to Ballista's own.
@@ -119,15 +126,22 @@ pub fn configure_scheduler(config: SchedulerConfig) -> SchedulerConfig {
 
 /// Lets an executor run samples.
 pub fn configure_executor(config: ExecutorProcessConfig) -> ExecutorProcessConfig {
+    configure_executor_with(config, tasks::Tasks::default())
+}
+
+pub(crate) fn configure_executor_with(
+    config: ExecutorProcessConfig,
+    tasks: tasks::Tasks,
+) -> ExecutorProcessConfig {
     let engine = config.override_execution_engine.unwrap_or_else(|| match config.client_ttl {
         0 => Arc::new(DefaultExecutionEngine::new()),
         seconds => {
-            let clients = clients::Clients::kept_for(Duration::from_secs(seconds));
+            let clients = connections::Clients::kept_for(Duration::from_secs(seconds));
             Arc::new(DefaultExecutionEngine::with_client_pool(Arc::new(clients)))
         }
     });
     ExecutorProcessConfig {
-        override_execution_engine: Some(Arc::new(engine::Engine(engine))),
+        override_execution_engine: Some(Arc::new(engine::Engine { inner: engine, tasks })),
         override_function_registry: Some(Arc::new(function_registry(
             config.override_function_registry.as_deref(),
         ))),
@@ -155,15 +169,18 @@ pub async fn connect(url: &str, mut state: SessionState) -> Result<SessionContex
         .flatten()
         .map_err(|cause| exec_datafusion_err!("cannot reach a scheduler at {url}: {cause}"))?;
 
-    let config = state.config().clone();
+    let mut config = state.config().clone().upgrade_for_ballista();
+    let usual = BallistaConfig::default().grpc_client_max_message_size();
+    if config.ballista_grpc_client_max_message_size() == usual {
+        config = config.with_ballista_grpc_client_max_message_size(MAX_MESSAGE_BYTES as usize);
+    }
     let codec = logical_codec(Some(config.ballista_logical_extension_codec()));
     *state.config_mut() = config.with_ballista_logical_extension_codec(codec);
     let remote = SessionContext::remote_with_state(url, state).await?;
     let (session_id, planner) = (remote.session_id(), Arc::clone(remote.state().query_planner()));
-    let state = remote
-        .into_state_builder()
-        .with_session_id(session_id)
-        .with_query_planner(Arc::new(hint::HintingPlanner(planner)));
+    let state = remote.into_state_builder().with_session_id(session_id).with_query_planner(
+        Arc::new(client::ClientPlanner { inner: planner, scheduler: url.into() }),
+    );
     let mut ctx = SessionContext::new_with_state(state.build());
     register_all(&mut ctx)?;
     Ok(ctx)

@@ -21,6 +21,7 @@ use super::MAGIC;
 use super::fetch_messages::{
     CoinMessage, Decoder, Encoder, FetchMessage, damaged, to_indices, to_numbers,
 };
+use super::file_options::FileOptions;
 use super::logical_codec::{delegate, delegate_functions};
 use super::quota_messages::QuotaMessage;
 use super::sample_messages::RowsMessage;
@@ -76,6 +77,18 @@ struct NodeMessage {
     schema: Schema,
     #[prost(oneof = "OperatorMessage", tags = "2, 3, 4, 5, 6, 7")]
     operator: Option<OperatorMessage>,
+}
+
+const WITH_OPTIONS: &[u8] = b"datafusion-sampling options 1";
+
+/// A node of the codec underneath, such as a task's shuffle writer, with the options of the scans
+/// and sinks below it.
+#[derive(Clone, PartialEq, Message)]
+struct WithOptionsMessage {
+    #[prost(bytes = "vec", tag = "1")]
+    node: Vec<u8>,
+    #[prost(message, repeated, tag = "2")]
+    options: Vec<FileOptions>,
 }
 
 fn operator_of<O: Operator>(node: &Plan) -> Option<&O> {
@@ -160,10 +173,17 @@ impl PhysicalExtensionCodec for Codec {
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        match self.encode(&node)? {
-            Some(message) => bytes.extend([MAGIC, &message.encode_to_vec()].concat()),
-            None => self.0.try_encode(node, bytes, converter)?,
+        if let Some(message) = self.encode(&node)? {
+            bytes.extend([MAGIC, &message.encode_to_vec()].concat());
+            return Ok(());
         }
+        let mut message =
+            WithOptionsMessage { node: vec![], options: FileOptions::of(node.children())? };
+        if message.options.is_empty() {
+            return self.0.try_encode(node, bytes, converter);
+        }
+        self.0.try_encode(node, &mut message.node, converter)?;
+        bytes.extend([WITH_OPTIONS, &message.encode_to_vec()].concat());
         Ok(())
     }
 
@@ -174,6 +194,15 @@ impl PhysicalExtensionCodec for Codec {
         ctx: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        if let Some(message) = bytes.strip_prefix(WITH_OPTIONS) {
+            let WithOptionsMessage { node, options } = Message::decode(message).map_err(damaged)?;
+            return self.0.try_decode(
+                &node,
+                &FileOptions::restore(options, inputs.to_vec())?,
+                ctx,
+                converter,
+            );
+        }
         match bytes.strip_prefix(MAGIC) {
             Some(ours) => self.decode(NodeMessage::decode(ours).map_err(damaged)?, inputs, ctx),
             None => self.0.try_decode(bytes, inputs, ctx, converter),

@@ -1,4 +1,4 @@
-//! Keeps a scheduler from believing a false Parquet footer.
+//! Gives a `COPY` its options back, and keeps a scheduler from believing a false Parquet footer.
 
 use std::sync::Arc;
 
@@ -8,6 +8,7 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
+use super::portable::with_copy_options;
 use crate::parquet::checked_scan::check_scans;
 
 /// A query planner that checks the Parquet scans of the one inside.
@@ -24,7 +25,7 @@ impl QueryPlanner for CheckingPlanner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = self.0.create_physical_plan(plan, session).await?;
+        let plan = self.0.create_physical_plan(&with_copy_options(plan)?, session).await?;
         check_scans(plan, session.runtime_env(), session.config_options())
     }
 }

@@ -10,6 +10,7 @@ use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
 use super::fetch_messages::damaged;
+use super::portable::quoted;
 use crate::syntax::sample::{Method, Sample};
 
 const METHODS: [Method; 8] = [
@@ -58,7 +59,8 @@ pub struct RowsMessage {
 
 impl RowsMessage {
     pub fn of(sample: &Sample, codec: &dyn LogicalExtensionCodec) -> Result<Self> {
-        let expr = |expr: &Expr| -> Result<_> { Ok(serialize_expr(expr, codec)?) };
+        let expr =
+            |expr: &Expr| -> Result<_> { Ok(serialize_expr(&quoted(expr.clone())?.data, codec)?) };
         let [seed, weight, unit, row_id, cost] =
             [&sample.seed, &sample.weight, &sample.unit, &sample.row_id, &sample.cost]
                 .map(|option| option.as_ref().map(expr).transpose());

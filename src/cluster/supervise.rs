@@ -100,6 +100,15 @@ pub async fn supervise<T: AsLogicalPlan + 'static, U: AsExecutionPlan + 'static>
     scheduler: SchedulerServer<T, U>,
     cluster: BallistaCluster,
 ) {
+    supervise_with(scheduler, cluster, |_| None).await
+}
+
+/// Also fails each query for which `other_trouble` gives a reason.
+pub async fn supervise_with<T: AsLogicalPlan + 'static, U: AsExecutionPlan + 'static>(
+    scheduler: SchedulerServer<T, U>,
+    cluster: BallistaCluster,
+    other_trouble: impl Fn(&dyn ExecutionGraph) -> Option<String>,
+) {
     let (state, mut since) = (&scheduler.state, HashMap::<JobId, (String, Instant)>::new());
     loop {
         tokio::time::sleep(ROUND).await;
@@ -111,9 +120,9 @@ pub async fn supervise<T: AsLogicalPlan + 'static, U: AsExecutionPlan + 'static>
             let is_alive = |executor: &str| executors.get_executor_heartbeat(executor).is_some();
             let is_running = matches!(graph.status().status, Some(job_status::Status::Running(_)))
                 && !graph.is_successful();
-            let Some((cause, wait)) =
-                trouble(graph.as_ref(), is_alive, patience).filter(|_| is_running)
-            else {
+            let other = other_trouble(graph.as_ref()).map(|cause| (cause, Duration::ZERO));
+            let found = other.or_else(|| trouble(graph.as_ref(), is_alive, patience));
+            let Some((cause, wait)) = found.filter(|_| is_running) else {
                 continue;
             };
             let start = before

@@ -28,6 +28,10 @@ use self::options::Options;
 pub use self::sizes::parse_bytes;
 use self::stop::Stop;
 
+/// Ballista's client logs the errors that it also returns, and its scheduler logs each call that it
+/// cannot make to an executor, where none is needed.
+const LOGGED: &str = "error,ballista_core::execution_plans::distributed_query=off,ballista_scheduler::state::executor_manager=off";
+
 async fn run(options: Options) -> Result<(), Stop> {
     #[cfg(feature = "ballista")]
     if let Some(server) = options.server {
@@ -38,7 +42,7 @@ async fn run(options: Options) -> Result<(), Stop> {
 
 /// Runs the command with these arguments, of which the first is its name. Returns its exit status.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
-    _ = env_logger::try_init();
+    _ = env_logger::try_init_from_env(env_logger::Env::new().default_filter_or(LOGGED));
     let options = Options::parse_from(arguments);
     let ended = tokio::runtime::Runtime::new()
         .map_err(|cause| Stop::Failed(cause.to_string()))

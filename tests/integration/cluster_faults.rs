@@ -14,7 +14,7 @@ use crate::shell::{Folder, dfsample};
 use crate::support::sql::{query, session, text, try_query};
 
 /// The numbers of the stages for which an executor has written anything.
-fn stages_written(cluster: &Cluster, executor: usize) -> Vec<u32> {
+pub fn stages_written(cluster: &Cluster, executor: usize) -> Vec<u32> {
     let below = |folder: PathBuf| {
         folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path())
     };
@@ -83,7 +83,7 @@ async fn a_branch_with_no_table_loses_no_rows() {
     assert_eq!(tokio::time::timeout(LONG, text(&cluster.ctx, sql)).await.unwrap(), ["102 4965"]);
 }
 
-fn remotely(folder: &Folder, address: &str, sql: &str) -> (String, String) {
+pub fn remotely(folder: &Folder, address: &str, sql: &str) -> (String, String) {
     let output = folder.shell(sql).args(["--remote", &format!("df://{address}")]).output().unwrap();
     (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap())
 }

@@ -5,7 +5,11 @@ mod cluster;
 #[cfg(all(feature = "ballista", feature = "cli", unix))]
 mod cluster_faults;
 #[cfg(all(feature = "ballista", feature = "cli", unix))]
+mod cluster_files;
+#[cfg(all(feature = "ballista", feature = "cli", unix))]
 mod cluster_stages;
+#[cfg(all(feature = "ballista", feature = "cli", unix))]
+mod cluster_stops;
 #[cfg(feature = "cli")]
 mod copies;
 mod damage;

@@ -13,8 +13,6 @@ use crate::shell::stop::terminated;
 use crate::syntax::lookup::wait_for;
 
 pub const HEARTBEAT_SECONDS: u64 = 1;
-/// A plan lists its files, and Ballista hangs on one that is over its limit of 16 MiB.
-pub const MAX_MESSAGE_BYTES: u32 = 1 << 30;
 
 pub fn external(error: ballista_core::error::BallistaError) -> DataFusionError {
     DataFusionError::External(Box::new(error))

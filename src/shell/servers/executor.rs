@@ -7,17 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballista_core::config::TaskSchedulingPolicy;
-use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
-use ballista_core::serde::protobuf::{ExecutorStatus, HeartBeatParams, executor_status};
-use ballista_core::utils::create_grpc_client_endpoint;
-use ballista_executor::executor_process::{
-    ExecutorProcessConfig, start_executor_process, structure_executor_metadata,
-};
+use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
-use super::common::{HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, Stores, external, stop_signal};
-use crate::cluster::configure_executor;
+use super::common::{HEARTBEAT_SECONDS, Stores, external, stop_signal};
+use super::upkeep::Upkeep;
+use crate::cluster::tasks::Tasks;
+use crate::cluster::{MAX_MESSAGE_BYTES, configure_executor_with};
 use crate::shell::sizes::parse_bytes;
 
 /// How long an executor waits for a scheduler that is starting at the same time.
@@ -39,7 +36,8 @@ pub struct Options {
     #[arg(long)]
     port: Option<u16>,
 
-    /// The port for a scheduler's calls [default: a free one]
+    /// The port that Ballista names for a scheduler's calls. Nothing needs to reach it, since the
+    /// executor makes every call [default: a free one]
     #[arg(long, value_name = "PORT")]
     grpc_port: Option<u16>,
 
@@ -69,26 +67,6 @@ async fn wait_for_scheduler(scheduler: &str) -> Result<()> {
     tokio::time::timeout(STARTUP_WAIT, reached).await.or_else(|_| {
         exec_err!("cannot reach a scheduler at {scheduler}: start one with `dfsample scheduler`")
     })
-}
-
-/// Sends heartbeats. By itself, an executor whose cores are all busy sends one only every 5
-/// seconds.
-async fn beat(config: Arc<ExecutorProcessConfig>) {
-    let url = format!("http://{}:{}", config.scheduler_host, config.scheduler_port);
-    let Ok(endpoint) = create_grpc_client_endpoint(url, None) else { return };
-    let mut scheduler = SchedulerGrpcClient::new(endpoint.connect_lazy());
-    let heartbeat = HeartBeatParams {
-        executor_id: config.executor_id.clone(),
-        metrics: vec![],
-        status: Some(ExecutorStatus {
-            status: Some(executor_status::Status::Active(String::new())),
-        }),
-        metadata: Some(structure_executor_metadata(&config, config.vcores as u32)),
-    };
-    loop {
-        tokio::time::sleep(Duration::from_secs(HEARTBEAT_SECONDS) / 2).await;
-        _ = scheduler.heart_beat_from_executor(heartbeat.clone()).await;
-    }
 }
 
 impl Options {
@@ -132,13 +110,13 @@ impl Options {
             (first.local_addr()?.port(), second.local_addr()?.port())
         };
         let (stores, spill_folder, stop) =
-            (Arc::new(Stores::default()), folder.to_owned(), stop_signal()?);
+            (Arc::new(Stores::default()), folder.join(".spill"), stop_signal()?);
         let runtime_with_stores = move |_: &_| {
             let runtime = RuntimeEnvBuilder::new().with_temp_file_path(&spill_folder);
             runtime.with_object_store_registry(Arc::clone(&stores) as _).build_arc()
         };
         println!("executor listening on {host}:{port}");
-        let config = Arc::new(configure_executor(ExecutorProcessConfig {
+        let config = ExecutorProcessConfig {
             external_host: self
                 .advertised_host
                 .or_else(|| (!bind.is_unspecified()).then(|| host.clone())),
@@ -156,8 +134,13 @@ impl Options {
             grpc_max_encoding_message_size: MAX_MESSAGE_BYTES,
             override_runtime_producer: Some(Arc::new(runtime_with_stores)),
             ..ExecutorProcessConfig::default()
-        }));
-        let beating = beat(Arc::clone(&config));
+        };
+        let tasks = Tasks::default();
+        let upkeep = Upkeep::new(&config, tasks.clone())?;
+        let config = Arc::new(configure_executor_with(config, tasks));
+        tokio::spawn(upkeep.clone().stop_needless_tasks());
+        tokio::spawn(upkeep.clone().delete_needless_files(folder.into()));
+        let beating = upkeep.beat(Arc::clone(&config));
         tokio::spawn(async {
             tokio::select! { () = beating => {}, () = stop => {} }
         });

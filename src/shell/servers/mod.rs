@@ -3,6 +3,8 @@
 mod common;
 pub mod executor;
 pub mod scheduler;
+mod upkeep;
+mod watch;
 
 use datafusion::common::Result;
 

@@ -1,6 +1,7 @@
 //! The `scheduler` command.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ballista_core::config::TaskSchedulingPolicy;
 use ballista_core::utils::default_session_builder;
@@ -13,8 +14,10 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::common::{HEARTBEAT_SECONDS, MAX_MESSAGE_BYTES, Stores, external, stop_signal};
-use crate::cluster::{configure_scheduler, supervise};
+use super::common::{HEARTBEAT_SECONDS, Stores, external, stop_signal};
+use super::watch::Watch;
+use crate::cluster::supervise::supervise_with;
+use crate::cluster::{MAX_MESSAGE_BYTES, configure_scheduler};
 
 /// The command line of `dfsample scheduler`.
 #[derive(Debug, clap::Args)]
@@ -71,12 +74,14 @@ impl Options {
             ..SchedulerConfig::default()
         }));
         let cluster = BallistaCluster::new_from_config(&config).await.map_err(external)?;
+        let ((watch, cluster), patience) =
+            (Watch::over(cluster), Duration::from_secs(executor_timeout));
         let server = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster.clone(), config)
             .await
             .map_err(external)?;
         println!("scheduler listening on {address}");
         tokio::select! {
-            () = supervise(server.clone(), cluster) => Ok(()),
+            () = supervise_with(server.clone(), cluster, |job| watch.trouble(job, patience)) => Ok(()),
             ended = start_grpc_service_with_listener(listener, server) => ended.map_err(external),
             () = stop => Ok(()),
         }
