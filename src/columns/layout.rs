@@ -212,3 +212,12 @@ pub fn take_plain(array: &dyn Array, rows: &dyn Array) -> Result<ArrayRef> {
 pub fn copy_rows(array: &dyn Array, rows: &dyn Array) -> Result<ArrayRef> {
     convert(&take_plain(array, rows)?, array.data_type())
 }
+
+/// Like `take`, but a few rows of a view or dictionary array do not keep whole pages alive.
+pub fn take_rows(column: &ArrayRef, rows: &UInt32Array) -> Result<ArrayRef> {
+    if rows.len() * 4 < column.len() {
+        copy_rows(column, rows)
+    } else {
+        Ok(take(column, rows, None)?)
+    }
+}

@@ -22,8 +22,7 @@ use datafusion::common::Result;
 use hashbrown::HashMap;
 
 use super::batches::{batch_of, joined};
-use super::layout::convert;
-use crate::table::rows::take_rows;
+use super::layout::{convert, take_rows};
 
 const NULLS: usize = 0;
 const NUMBERS: usize = 1;
@@ -168,9 +167,9 @@ fn gather_strings(arrays: &[ArrayRef], pieces: &[UInt32Array]) -> Result<Vec<Gat
         Some(text) => text.clone().to_binary_view(),
         None => own.as_binary_view().clone(),
     }));
-    // Each piece carries all the distinct values.
-    let rows_per_piece = views.iter().map(Array::len).sum::<usize>() / pieces.len();
-    if let Some((values, codes)) = coded(&views, rows_per_piece) {
+    // Each piece carries all the distinct values, which must take less than its rows' own would.
+    let bytes: usize = views.iter().map(|own| own.len() + own.total_buffer_bytes_used() / 2).sum();
+    if let Some((values, codes)) = coded(&views, bytes / pieces.len()) {
         let piece = |rows: &UInt32Array| {
             let mut own = Gathered { strings: Some(values.clone()), ..Gathered::default() };
             own.sections[CODES] = rows.values().iter().map(|row| codes[*row as usize]).collect();
@@ -228,6 +227,19 @@ fn as_one_list(values: ArrayRef) -> Result<ArrayRef> {
 
 fn section_of(piece: &RecordBatch, column: usize, section: usize) -> &[u8] {
     piece.column(0).as_list::<i64>().values().as_binary::<i64>().value(column * SECTIONS + section)
+}
+
+/// The bytes that a batch's views stand for. They may hold far fewer, where values repeat.
+pub fn viewed_bytes(batch: &RecordBatch) -> usize {
+    let text = batch
+        .columns()
+        .iter()
+        .filter_map(|own| Some(own.as_string_view_opt()?.total_buffer_bytes_used()));
+    let binary = batch
+        .columns()
+        .iter()
+        .filter_map(|own| Some(own.as_binary_view_opt()?.total_buffer_bytes_used()));
+    text.chain(binary).sum()
 }
 
 /// The packing of rows with one schema, whose last column is of numbers.

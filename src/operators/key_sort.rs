@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use super::spool::{budget, new_bytes};
 use crate::columns::batches::{batch_of, joined};
 use crate::columns::layout::convert;
-use crate::columns::packed::Packing;
+use crate::columns::packed::{Packing, viewed_bytes};
 use crate::table::Batches;
 use crate::table::read_task::spawned;
 
@@ -172,25 +172,35 @@ impl KeySort {
     /// Gives `append` the number of each file that gets some of the rows, and a piece with those.
     fn scatter_chunk(
         &self,
-        mut batches: Vec<RecordBatch>,
+        batches: Vec<RecordBatch>,
         known: u32,
         append: impl Fn(usize, RecordBatch) -> Result<()>,
     ) -> Result<()> {
-        let (rows, starts) = by_prefix(&self.keys(&batches, known)?, known, BITS);
-        let (rows, lengths) =
-            (UInt32Array::from(rows), starts.windows(2).map(|own| own[1] - own[0]));
-        let filled = lengths.enumerate().filter(|(_, length)| *length > 0);
-        let (files, shares): (Vec<_>, Vec<_>) =
-            filled.map(|(file, length)| (file, rows.slice(starts[file], length))).unzip();
-        if files.is_empty() {
-            return Ok(());
-        } else if is_packed(known) {
-            batches = self.unpacked(&batches, known)?;
+        let batches = if is_packed(known) { self.unpacked(&batches, known)? } else { batches };
+        // A piece may copy every string that its views stand for, so those are limited too.
+        let mut rest = &batches[..];
+        while !rest.is_empty() {
+            let mut bytes = 0;
+            let is_over = |batch| {
+                bytes += viewed_bytes(batch);
+                bytes > MOST_CHUNK_BYTES
+            };
+            let own;
+            (own, rest) = rest.split_at(rest.iter().position(is_over).unwrap_or(rest.len()).max(1));
+            let (rows, starts) = by_prefix(&self.keys(own, 0)?, known, BITS);
+            let rows = UInt32Array::from(rows);
+            let (files, shares): (Vec<_>, Vec<_>) = (0..1 << BITS)
+                .filter(|file| starts[file + 1] > starts[*file])
+                .map(|file| (file, rows.slice(starts[file], starts[file + 1] - starts[file])))
+                .unzip();
+            // A file counts each piece as one row.
+            self.spilled_rows.add(rows.len() - files.len());
+            if !files.is_empty() {
+                let pieces = self.packing.pack(own, &shares)?;
+                files.into_iter().zip(pieces).try_for_each(|(file, piece)| append(file, piece?))?;
+            }
         }
-        // A file counts each piece as one row.
-        self.spilled_rows.add(rows.len() - files.len());
-        let pieces = self.packing.pack(&batches, &shares)?;
-        files.into_iter().zip(pieces).try_for_each(|(file, piece)| append(file, piece?))
+        Ok(())
     }
 
     async fn scatter(

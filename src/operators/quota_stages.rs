@@ -16,6 +16,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, AsArray, LargeBinaryArray, RecordBatch, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
 use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::Distribution;
 use datafusion::physical_expr::expressions::Column;
@@ -142,10 +143,15 @@ impl Partition<QuotaStage> {
     fn count_cells(&self) -> Result<Batches> {
         let mut reader = CandidateReader::new(&self.node.operator.rule, self.number);
         let (mut counts, memory) = (CellCounts::default(), reservation(&self.context));
+        // The step above needs most of a limited memory, and cannot give any back.
+        let room = match self.context.memory_pool().memory_limit() {
+            MemoryLimit::Finite(limit) => limit / 4 / self.node.partitions(),
+            _ => usize::MAX,
+        };
         let count = move |batch: Option<Result<RecordBatch>>| {
             let Some(batch) = batch else { return std::mem::take(&mut counts).drain() };
             counts.count(&reader.read(batch?)?)?;
-            if memory.try_resize(counts.bytes()).is_err() {
+            if counts.bytes() > room || memory.try_resize(counts.bytes()).is_err() {
                 memory.free();
                 return std::mem::take(&mut counts).drain();
             }
@@ -223,10 +229,10 @@ impl Operator for QuotaStage {
             Step::Decide if rule.is_proportional => encode(partition.in_proportion().await?),
             Step::Decide => {
                 let (units, reader) = (partition.input()?.boxed(), CandidateReader::new(rule, 0));
-                let (units, _held) =
+                let (units, memory) =
                     run_pass(Balanced::default(), units, reader, reservation(context)).await?;
                 let rule = rule.clone();
-                encode(on_thread(move || units.finish(&rule)).await??)
+                encode(on_thread(move || units.finish(&rule, &memory)).await??)
             }
             Step::Settle => {
                 let mut strata = decode::<Cuts>(partition.input()?, &partition.context).await?;

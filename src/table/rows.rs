@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{
     ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array, UInt64Array,
 };
-use datafusion::arrow::compute::{FilterBuilder, take};
+use datafusion::arrow::compute::FilterBuilder;
 use datafusion::arrow::datatypes::UInt64Type;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::{Result, exec_err};
@@ -15,7 +15,7 @@ use futures::stream::BoxStream;
 
 use super::RowExpr;
 use crate::columns::batches::batch_of;
-use crate::columns::layout::copy_rows;
+use crate::columns::layout::take_rows;
 
 /// Batches of numbered rows, in ascending order.
 pub type RowStream = BoxStream<'static, Result<NumberedRows>>;
@@ -77,15 +77,6 @@ impl NumberedRows {
         let columns = self.batch.columns().iter().map(|column| take_rows(column, &rows));
         let batch = batch_of(self.batch.schema(), columns.collect::<Result<_>>()?, rows.len())?;
         Ok(Self::new(batch, numbers))
-    }
-}
-
-/// Like `take`, but a few rows of a view or dictionary array do not keep whole pages alive.
-pub fn take_rows(column: &ArrayRef, rows: &UInt32Array) -> Result<ArrayRef> {
-    if rows.len() * 4 < column.len() {
-        copy_rows(column, rows)
-    } else {
-        Ok(take(column, rows, None)?)
     }
 }
 

@@ -248,3 +248,19 @@ async fn frames_give_the_designs_of_sql() {
         assert!(!rows.is_empty() && rows == text(&ctx, &sql).await, "{sql}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_balanced_split_takes_memory_for_its_units_and_not_for_its_partitions() {
+    let mut results = vec![];
+    for layout in [Layout::of(1, 8192), Layout { memory: Some(8 << 20), ..Layout::of(16, 4096) }] {
+        let ctx = layout.session();
+        query(
+            &ctx,
+            "CREATE TABLE t AS SELECT value * 7919 % 30000 u, value % 2 s FROM range(400000)",
+        )
+        .await;
+        let sql = "SELECT sum(u * (split = 'b')::INT) FROM split_rows(t, {a: 0.7, b: 0.3}, unit => u, strata => s, balanced => true, seed => 1)";
+        results.push(text(&ctx, sql).await);
+    }
+    assert_eq!(results[0], results[1]);
+}

@@ -1,11 +1,17 @@
 //! Rows in random order.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{StringViewArray, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::datasource::MemTable;
 
 use crate::quotas::{TRIALS, trials};
 use crate::rows::{create_table, write_table};
 use crate::support::fit::{Distribution, assert_fits, draws, equally, misfit};
 use crate::support::sql::{Layout, integers, query, text};
+use crate::support::{batch, int64};
 
 /// Each trial's items, in the order of the result.
 async fn orders(ctx: &datafusion::prelude::SessionContext, from: &str) -> Vec<Vec<i64>> {
@@ -103,4 +109,29 @@ async fn a_shuffle_of_more_than_memory_spills_and_keeps_its_order() {
     let plan = text(&ctx, &format!("EXPLAIN ANALYZE {sql}")).await.concat();
     let shuffle = plan.lines().find(|line| line.contains("ShuffleRowsExec")).unwrap();
     assert!(shuffle.contains("spill_count=") && !shuffle.contains("spill_count=0"), "{shuffle}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn long_strings_that_repeat_spill_in_little_memory() {
+    for distinct in [3, 300] {
+        let values =
+            StringViewArray::from_iter_values((0..distinct).map(|own| format!("{own:0>2000}")));
+        let rows = |first: u32| {
+            let keys =
+                UInt32Array::from_iter_values((first..first + 1000).map(|row| row % distinct));
+            let ids = int64((first..first + 1000).map(i64::from));
+            batch([("id", ids), ("s", take(&values, &keys, None).unwrap())])
+        };
+        let batches = Vec::from_iter((0..80_000).step_by(1000).map(rows));
+        let ctx = Layout { memory: Some(8 << 20), ..Layout::of(1, 1000) }.session();
+        ctx.register_table(
+            "t",
+            Arc::new(MemTable::try_new(batches[0].schema(), vec![batches]).unwrap()),
+        )
+        .unwrap();
+        let sql = format!(
+            "SELECT count(*) FROM sample_rows(t, fraction => 1, seed => 1, shuffle => true) WHERE substr(s, 1990)::INT = id % {distinct}"
+        );
+        assert_eq!(text(&ctx, &sql).await, ["80000"]);
+    }
 }

@@ -20,11 +20,10 @@ use super::proportional::listed_key;
 use super::rule::{KEPT, QuotaRule};
 use crate::columns::batches::batch_of;
 use crate::columns::hash::hash_column;
-use crate::columns::layout::copy_rows;
+use crate::columns::layout::{copy_rows, take_rows};
 use crate::sampler::exact_sum::ExactSum;
 use crate::sampler::masks::{for_each_row, mask_of};
 use crate::sampler::priority::{unit, weighted_chance};
-use crate::table::rows::take_rows;
 
 const UNSURE: u32 = u32::MAX;
 /// More strata than this are small, and their cuts have little in common.

@@ -1,9 +1,10 @@
 //! A balanced split of units: each partition counts its units' rows, and one place deals the units.
 
 use datafusion::common::{Result, exec_err};
+use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::candidates::Candidates;
-use super::cell_counts::{Cell, Numbering, SMALL_TABLE};
+use super::cell_counts::{Cell, Numbering};
 use super::cuts::Cuts;
 use super::rule::QuotaRule;
 use super::{ByStratum, Pass};
@@ -14,6 +15,8 @@ use crate::syntax::parts::Quota;
 
 /// The units travel in lists of this many.
 const UNITS_PER_LIST: usize = 256;
+/// So few cells are not yet worth merging.
+const FEW_CELLS: usize = 16_384;
 
 /// Adds up all the partitions' [counts](super::cell_counts), and deals the units.
 #[derive(Default)]
@@ -28,7 +31,7 @@ pub struct Balanced {
 impl Pass for Balanced {
     fn count(&mut self, candidates: &Candidates) -> Result<()> {
         // Merging as the cells pile up keeps their number in proportion to the distinct ones.
-        if self.cells.len() > SMALL_TABLE.max(4 * self.merged) {
+        if self.cells.len() > FEW_CELLS.max(2 * self.merged) {
             self.merge()?;
         }
         for (row, draw) in candidates.draws.iter().enumerate() {
@@ -39,9 +42,10 @@ impl Pass for Balanced {
         Ok(())
     }
 
-    /// Dealing the units takes about twice as much again.
+    /// Dealing the units takes about twice as much again as their merged cells.
     fn bytes(&self) -> usize {
-        3 * size_of_val(&self.cells[..]) + self.strata.bytes()
+        (self.cells.len() + self.merged).max(3 * self.merged) * size_of::<Cell>()
+            + self.strata.bytes()
     }
 }
 
@@ -67,8 +71,13 @@ impl Balanced {
     }
 
     /// Lists each unit's part under its draw.
-    pub fn finish(mut self, rule: &QuotaRule) -> Result<ByStratum<Cuts>> {
+    pub fn finish(
+        mut self,
+        rule: &QuotaRule,
+        memory: &MemoryReservation,
+    ) -> Result<ByStratum<Cuts>> {
         self.merge()?;
+        memory.try_resize(self.bytes())?;
         let Self { cells, strata, rows, .. } = self;
         let mut strata = Vec::from_iter(strata.numbers);
         strata.sort_unstable();

@@ -12,7 +12,7 @@ use super::{ByStratum, Pass};
 use crate::columns::batches::batch_of;
 
 /// A table grows past the first size only while cells come again, and never past the second.
-pub const SMALL_TABLE: usize = 250_000;
+const SMALL_TABLE: usize = 250_000;
 const LARGE_TABLE: usize = 1_000_000;
 const CELLS_PER_BATCH: usize = 1 << 15;
 /// This many cells' slots stay in the nearest cache between two loops.
