@@ -82,6 +82,8 @@ impl Coordinator {
                 role.receive_state(terms, &state, None)?;
             }
         }
+        // Nothing says how old the snapshot's clock is.
+        coordinator.lull = Duration::MAX;
         Ok(coordinator)
     }
 

@@ -251,10 +251,14 @@ fn a_quiet_site_does_not_vouch_for_a_stale_clock() {
         network.settle();
         let join = |coordinator: &mut Coordinator, link: u64, hour| {
             let mut site = Site::new(&protocol, format!("new {link}")).unwrap();
-            site.push(&row(2, hour)).unwrap();
+            site.push(&row(2 + i64::from(hour == 0), hour)).unwrap();
             talk(coordinator, link, &mut site)
         };
         let coordinator = &mut network.coordinator;
+        let mut restored =
+            Coordinator::restore(&protocol, &coordinator.snapshot().unwrap()).unwrap();
+        join(&mut restored, 1, 0).unwrap();
+        join(&mut restored, 2, 24).unwrap();
         assert_fails(join(coordinator, 10, 24), "further ahead");
         coordinator.pass_time(hours(24));
         if knows_the_unit {
