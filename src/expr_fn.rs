@@ -159,7 +159,8 @@ pub fn seeded_random(key: Expr, seed: Option<Expr>) -> Expr {
     SeededRandom::udf().call([key].into_iter().chain(seed).collect())
 }
 
-/// The number of rows behind a sample, with error bars.
+/// The number of rows behind a sample, with error bars. Here and below, `probability` can also be the
+/// sample's design column.
 pub fn estimate_count(probability: Expr, unit: Option<Expr>) -> Expr {
     EstimateUdaf::udaf(Estimand::Count).call([probability].into_iter().chain(unit).collect())
 }

@@ -14,12 +14,12 @@ Path: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 class CsvSource:
     """Text files and the options to read them with. `read_csv` makes one."""
 
-    paths: tuple[str, ...]
-    options: tuple[tuple[str, bool | int | str], ...]
+    _paths: tuple[str, ...]
+    _options: tuple[tuple[str, bool | int | str], ...]
 
     def __repr__(self) -> str:
-        paths = self.paths[0] if len(self.paths) == 1 else list(self.paths)
-        options = "".join(f", {name}={value!r}" for name, value in self.options)
+        paths = self._paths[0] if len(self._paths) == 1 else list(self._paths)
+        options = "".join(f", {name}={value!r}" for name, value in self._options)
         return f"read_csv({paths!r}{options})"
 
 
@@ -27,7 +27,7 @@ def options_in_sql(source: CsvSource) -> str:
     """What follows the paths in a call of SQL's `read_csv`."""
     return "".join(
         f", {name} => {literal(value) if isinstance(value, str) else str(value).lower()}"
-        for name, value in source.options
+        for name, value in source._options
     )
 
 

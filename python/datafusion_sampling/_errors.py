@@ -11,7 +11,7 @@ class SamplingError(ValueError):
 
 
 class PathWarning(UserWarning):
-    """A path was read, but may not have given all or only the rows that were meant."""
+    """A statement ran, but a path or a split may not have given just the rows that were meant."""
 
 
 class OrderWarning(UserWarning):

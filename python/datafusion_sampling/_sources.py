@@ -128,7 +128,7 @@ def table_of(
     engine: _native.Engine, source: Any, warn: Callable[[str], None] = warn
 ) -> _native.Table:
     if isinstance(source, CsvSource):
-        return engine.table_of(list(source.paths), options_in_sql(source), warn)
+        return engine.table_of(list(source._paths), options_in_sql(source), warn)
     if (paths := paths_in(source)) is not None:
         return engine.table_of(paths, None, warn)
     if is_instance(source, "deltalake", "DeltaTable"):
