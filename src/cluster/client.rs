@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use ballista_core::planner::scans_only_information_schema;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -32,6 +33,10 @@ impl QueryPlanner for ClientPlanner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        // Ballista runs such a plan in this process.
+        if scans_only_information_schema(plan)? {
+            return self.inner.create_physical_plan(plan, session).await;
+        }
         let plan = self.inner.create_physical_plan(&portable(plan)?, session).await?;
         Ok(Arc::new(HintExec(plan, Arc::clone(&self.scheduler))))
     }

@@ -39,6 +39,7 @@ pub struct FileOptions {
     /// Only one of over 32 bits.
     #[prost(uint64, optional, tag = "4")]
     limit: Option<u64>,
+    /// Only where the scan has no ordering, which would imply it.
     #[prost(bool, tag = "5")]
     preserves_order: bool,
     #[prost(message, optional, tag = "6")]
@@ -110,7 +111,7 @@ impl FileOptions {
                 .map(Into::into),
             is_arrow_stream: scan.file_source.file_type() == "arrow_stream",
             limit: scan.limit.map(|rows| rows as u64).filter(|rows| *rows > u32::MAX.into()),
-            preserves_order: scan.preserve_order,
+            preserves_order: scan.preserve_order && scan.output_ordering.is_empty(),
             ..Self::default()
         }
     }
@@ -135,7 +136,7 @@ impl FileOptions {
         let compression: CompressionTypeVariant = self.compression.parse().map_err(damaged)?;
         scan.file_compression_type = compression.into();
         scan.limit = self.limit.map(|rows| rows as usize).or(scan.limit);
-        scan.preserve_order = self.preserves_order;
+        scan.preserve_order |= self.preserves_order;
         if let Some(csv) = scan.file_source.downcast_ref::<CsvSource>() {
             scan.file_source = Arc::new(csv.with_terminator(self.terminator.map(|own| own as u8)));
         } else if self.is_arrow_stream {

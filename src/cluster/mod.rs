@@ -44,6 +44,7 @@ mod planner;
 mod portable;
 mod quota_messages;
 mod sample_messages;
+mod sorts;
 pub(crate) mod supervise;
 mod task_fetch;
 pub(crate) mod tasks;

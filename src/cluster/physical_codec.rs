@@ -25,6 +25,7 @@ use super::file_options::FileOptions;
 use super::logical_codec::{delegate, delegate_functions};
 use super::quota_messages::QuotaMessage;
 use super::sample_messages::RowsMessage;
+use super::sorts::Unordered;
 use super::task_fetch::for_task;
 use crate::functions::identity::Identity;
 use crate::operators::node::{Node, Operator, Plan};
@@ -69,13 +70,15 @@ enum OperatorMessage {
     Spooled(Box<SpooledMessage>),
     #[prost(enumeration = "ShuffleKeys", tag = "7")]
     Shuffle(i32),
+    #[prost(message, tag = "8")]
+    Unordered(()),
 }
 
 #[derive(Clone, PartialEq, Message)]
 struct NodeMessage {
     #[prost(message, required, tag = "1")]
     schema: Schema,
-    #[prost(oneof = "OperatorMessage", tags = "2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "OperatorMessage", tags = "2, 3, 4, 5, 6, 7, 8")]
     operator: Option<OperatorMessage>,
 }
 
@@ -116,6 +119,8 @@ impl Codec {
             OperatorMessage::QuotaStage(QuotaMessage::of_stage(stage))
         } else if let Some(Shuffle(keys)) = operator_of(node) {
             OperatorMessage::Shuffle((*keys).into())
+        } else if let Some(Unordered) = operator_of(node) {
+            OperatorMessage::Unordered(())
         } else if let Some(SpooledSample { sample, columns }) = operator_of(node) {
             let sample = RowsMessage::of(sample, &DefaultLogicalExtensionCodec {})?;
             OperatorMessage::Spooled(Box::new(SpooledMessage {
@@ -154,6 +159,7 @@ impl Codec {
             OperatorMessage::Shuffle(keys) => {
                 Node::plan(Shuffle(keys.try_into().map_err(damaged)?), inputs, schema)
             }
+            OperatorMessage::Unordered(()) => Node::plan(Unordered, inputs, schema),
             OperatorMessage::Spooled(message) => {
                 let sample = message.sample.sample(ctx, &DefaultLogicalExtensionCodec {})?;
                 Node::plan(

@@ -1,4 +1,5 @@
-//! Gives a `COPY` its options back, and keeps a scheduler from believing a false Parquet footer.
+//! The scheduler's planner, which gives a `COPY` its options back, keeps the sorts above joins, and
+//! believes no false Parquet footer.
 
 use std::sync::Arc;
 
@@ -9,6 +10,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::portable::with_copy_options;
+use super::sorts::keep_sorts;
 use crate::parquet::checked_scan::check_scans;
 
 /// A query planner that checks the Parquet scans of the one inside.
@@ -26,6 +28,6 @@ impl QueryPlanner for CheckingPlanner {
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = self.0.create_physical_plan(&with_copy_options(plan)?, session).await?;
-        check_scans(plan, session.runtime_env(), session.config_options())
+        check_scans(keep_sorts(plan)?, session.runtime_env(), session.config_options())
     }
 }

@@ -5,6 +5,7 @@
 //! | parses a column's table name anew, and takes `one.parquet` for a schema and a table | the name is quoted |
 //! | drops the options of a `COPY` | they travel in its [`CopyFormat`] |
 //! | drops the wildcards of a declared table, which then has all of a folder's files | they travel in [`Globbed`] |
+//! | drops a window's `FILTER` and `IGNORE NULLS` | the query is refused |
 //!
 //! The rewritten plan is fit only to be serialized.
 
@@ -13,7 +14,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, GetExt, Result, TableReference, plan_err};
 use datafusion::datasource::file_format::csv::CsvFormatFactory;
 use datafusion::datasource::file_format::json::{JsonFormat, JsonFormatFactory};
@@ -25,7 +26,8 @@ use datafusion::datasource::listing::{ListingTable, ListingTableConfig, ListingT
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::dml::CopyTo;
-use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, TableType};
+use datafusion::logical_expr::expr::NullTreatment;
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, TableType, WindowFunctionDefinition};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::protobuf::CsvFormat;
@@ -55,6 +57,24 @@ pub fn quoted(expr: Expr) -> Result<Transformed<Expr>> {
     })
 }
 
+/// Fails if the executors would give the expression another meaning, or none.
+fn check(expr: &Expr) -> Result<TreeNodeRecursion> {
+    let what = match expr {
+        Expr::WindowFunction(call) if call.params.filter.is_some() => {
+            "FILTER on a window function: put a CASE in its argument"
+        }
+        Expr::WindowFunction(call)
+            if matches!(call.fun, WindowFunctionDefinition::WindowUDF(_))
+                && call.params.null_treatment == Some(NullTreatment::IgnoreNulls) =>
+        {
+            "IGNORE NULLS on a window function"
+        }
+        Expr::ScalarFunction(call) if call.name() == "file_row_index" => "file_row_index()",
+        _ => return Ok(TreeNodeRecursion::Continue),
+    };
+    plan_err!("a cluster cannot run {what}")
+}
+
 fn carry_options(copy: &mut CopyTo) -> Result<()> {
     let factory = file_type_to_format(&copy.file_type)?;
     let given = factory.downcast_ref::<ParquetFormatFactory>().and_then(|own| own.options.as_ref());
@@ -69,9 +89,12 @@ fn carry_options(copy: &mut CopyTo) -> Result<()> {
     copy.output_url = ListingTableUrl::parse(&copy.output_url)?.to_string();
     // A store's options may be secrets, and each server has its own.
     let mut options = std::mem::take(&mut copy.options);
-    options.retain(|key, _| {
-        key.split_once('.').is_none_or(|(of, _)| ["format", "execution"].contains(&of))
-    });
+    options.retain(|key, _| !key.starts_with("aws.") && !key.starts_with("gcp."));
+    let is_known =
+        |key: &str| key.split_once('.').is_none_or(|(of, _)| ["format", "execution"].contains(&of));
+    if let Some(key) = options.keys().find(|key| !is_known(key)) {
+        return plan_err!("COPY has no option '{key}'");
+    }
     copy.file_type = format_as_file_type(Arc::new(CopyFormat { factory, options }));
     Ok(())
 }
@@ -98,6 +121,7 @@ fn carry_globs(scan: &mut TableScan) -> Result<()> {
 /// The plan to serialize in place of this one.
 pub fn portable(plan: &LogicalPlan) -> Result<LogicalPlan> {
     let rewrite = |mut plan: LogicalPlan| {
+        plan.apply_expressions(|expr| expr.apply(check))?;
         match &mut plan {
             LogicalPlan::Copy(copy) => carry_options(copy)?,
             LogicalPlan::TableScan(scan) => carry_globs(scan)?,

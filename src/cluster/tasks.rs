@@ -1,7 +1,8 @@
 //! An executor's tasks, which can be stopped.
 //!
 //! Ballista's shuffle writer works in the background, and goes on after its task is dropped. So a
-//! [`Gate`] below the writer drops the plan's streams.
+//! [`Gate`] below the writer drops the plan's streams. A join can give rows for long without a pause in
+//! which that gate would notice, so each join has one too.
 
 use std::fmt;
 use std::sync::{Arc, Weak};
@@ -118,10 +119,13 @@ impl ExecutionPlan for Gate {
             };
             batches.or_else(hold).boxed()
         } else {
-            let mut changes = stop.0.subscribe();
+            // A task that has used up its turn cannot wait for a change, but can still look.
+            let (mut changes, flag) = (stop.0.subscribe(), stop.0.subscribe());
             let stopped = async move { _ = changes.wait_for(Option::is_some).await };
             let reason = std::iter::once_with(move || stop.0.borrow().clone()).flatten();
+            let is_running = move |_: &_| future::ready(flag.borrow().is_none());
             batches
+                .take_while(is_running)
                 .take_until(stopped)
                 .chain(stream::iter(reason.map(DataFusionError::Shared).map(Err)))
                 .boxed()
@@ -191,9 +195,18 @@ impl Tasks {
         create: impl FnOnce(Plan) -> Result<Arc<dyn QueryStageExecutor>>,
     ) -> Result<Arc<dyn QueryStageExecutor>> {
         let stop = Stop::default();
-        let plan = plan.transform_up(|node| match node.is::<DataSinkExec>() {
-            true => Gate::below(node, &stop, true).map(Transformed::yes),
-            false => Ok(Transformed::no(node)),
+        let plan = plan.transform_up(|node| {
+            Ok(if node.is::<DataSinkExec>() {
+                Transformed::yes(Gate::below(node, &stop, true)?)
+            } else if node.children().len() > 1 {
+                Transformed::yes(Arc::new(Gate {
+                    inner: node,
+                    stop: stop.clone(),
+                    is_below_sink: false,
+                }) as Plan)
+            } else {
+                Transformed::no(node)
+            })
         });
         let inner = create(Gate::below(plan?.data, &stop, false)?)?;
         let (task, mut all) = (Arc::new(Task { key, stop, inner }), self.0.lock());

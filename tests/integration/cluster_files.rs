@@ -104,6 +104,36 @@ async fn a_table_may_have_any_name() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_query_keeps_its_meaning_or_is_refused() {
+    let (cluster, folder) = (Cluster::start(1).await, Folder::with::<&str>([]));
+    folder.rows(
+        "COPY (SELECT value id FROM range(1000) ORDER BY 1) TO 'sorted.parquet'; COPY (SELECT value * 7 a FROM range(100)) TO 'keys.csv'",
+    );
+    let (joined, first) = (
+        "SELECT id FROM 'sorted.parquet' LEFT JOIN 'keys.csv' ON a = id ORDER BY id",
+        "id\n0\n1\n2\n",
+    );
+    let statements = [
+        (joined.into(), "998\n999\n"),
+        (format!("{joined} LIMIT 3"), first),
+        (format!("SELECT * FROM ({joined} LIMIT 3) TABLESAMPLE (3 ROWS) ORDER BY id"), first),
+        ("SELECT id FROM 'sorted.parquet' WHERE id IN (SELECT a FROM 'keys.csv') ORDER BY id LIMIT 3".into(), "0\n7\n14\n"),
+        ("SELECT \"a.b\".name FROM information_schema.df_settings \"a.b\" WHERE name LIKE '%.has_header'".into(), "has_header\n"),
+    ];
+    assert_same(&folder, &cluster, &statements);
+    for (column, refused) in [
+        ("sum(id) FILTER (WHERE id > 1) OVER (ORDER BY id)", "FILTER"),
+        ("lag(nullif(id, 1)) IGNORE NULLS OVER (ORDER BY id)", "IGNORE NULLS"),
+        ("file_row_index()", "file_row_index()"),
+    ] {
+        let errors =
+            remotely(&folder, &cluster.address, &format!("SELECT {column} FROM 'sorted.parquet'"))
+                .1;
+        assert!(errors.starts_with(&format!("Error: a cluster cannot run {refused}")), "{errors}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_copy_writes_what_one_process_does() {
     let cluster = Cluster::start(1).await;
     let folder = Folder::with([(
@@ -165,6 +195,10 @@ async fn a_copy_writes_what_one_process_does() {
         (
             "* FROM 't.csv') TO 'no/a.parquet' OPTIONS ('format.crypto.file_encryption.footer_key_as_hex' '00')",
             "cannot write encrypted",
+        ),
+        (
+            "* FROM 't.csv') TO 'no/a.csv' OPTIONS ('fromat.delimiter' ';')",
+            "no option 'fromat.delimiter'",
         ),
         ("1 / (k - 2) FROM 't.csv') TO 'no/a.csv'", "Divide by zero"),
         (

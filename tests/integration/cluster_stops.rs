@@ -87,6 +87,7 @@ fn begin(folder: &Folder, address: &str, sql: &str) -> Process {
     Process(
         shell
             .args(["--remote", &format!("df://{address}")])
+            .stdout(Stdio::null())
             .stderr(Stdio::piped())
             .spawn()
             .unwrap(),
@@ -126,6 +127,18 @@ async fn the_other_tasks_of_a_failed_query_stop() {
     let errors = errors_of(begin(&Folder::with::<&str>([]), &cluster.address, &sql)).await;
     assert!(errors.contains("value 'x'"), "{errors}");
     files.assert_stopped(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_join_that_reads_nothing_more_stops_too() {
+    let cluster = Cluster::start(1).await;
+    let folder = Folder::with([("t.csv", format!("a\n{}", "1\n".repeat(3000)))]);
+    let sql = "SELECT max(md5(concat(x.a, y.a, z.a))) FROM 't.csv' x, 't.csv' y, 't.csv' z";
+    let shell = begin(&folder, &cluster.address, sql);
+    eventually(async || !stages_written(&cluster, 0).is_empty()).await;
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    drop(shell);
+    assert_eq!(errors_of(begin(&folder, &cluster.address, "SELECT max(a) FROM 't.csv'")).await, "");
 }
 
 /// The connections that a relay carries, or `None` while it is cut.
