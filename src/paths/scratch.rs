@@ -45,6 +45,7 @@ impl ScratchDir {
     }
 
     /// Deletes every file now, for a process that is about to end.
+    #[cfg(feature = "cli")]
     pub fn clear(&self) {
         *self.root.lock() = None;
     }

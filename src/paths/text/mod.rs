@@ -107,6 +107,7 @@ pub struct Surveyed {
     /// A clean copy of every file, if any file needs one.
     pub copies: Option<Vec<PathBuf>>,
     /// Each file's number of rows.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the shell shows progress"))]
     pub rows: Vec<u64>,
     pub notes: Vec<Note>,
     pub warnings: Vec<String>,
