@@ -31,6 +31,8 @@ use crate::table::read_task::spawned;
 const BITS: u32 = 6;
 /// Rows are scattered this many bytes at a time. More would make longer writes, but miss the cache.
 const MOST_CHUNK_BYTES: usize = 16 << 20;
+/// A file that is scattered again is unpacked this many bytes at a time, since several files are at once.
+const MOST_UNPACKED_BYTES: usize = 8 << 20;
 /// The chunks that are scattered at once, and the files that are sorted at once.
 const MOST_CHUNKS: usize = 8;
 const FILES_AHEAD: usize = 2;
@@ -68,6 +70,24 @@ fn by_prefix(keys: &[u64], known: u32, bits: u32) -> (Vec<u32>, Vec<usize>) {
         next[prefix(key)] += 1;
     }
     (rows, starts)
+}
+
+/// Cuts the batches into runs of at most `most` bytes, or else of one batch.
+fn runs_within(
+    mut rest: &[RecordBatch],
+    most: usize,
+    bytes_of: impl Fn(&RecordBatch) -> usize,
+) -> impl Iterator<Item = &[RecordBatch]> {
+    std::iter::from_fn(move || {
+        let mut bytes = 0;
+        let over = rest.iter().position(|batch| {
+            bytes += bytes_of(batch);
+            bytes > most
+        });
+        let run;
+        (run, rest) = rest.split_at_checked(over.unwrap_or(rest.len()).max(1))?;
+        Some(run)
+    })
 }
 
 /// Whether the batches are pieces from a file, given how many bits of their keys are `known`.
@@ -176,17 +196,23 @@ impl KeySort {
         known: u32,
         append: impl Fn(usize, RecordBatch) -> Result<()>,
     ) -> Result<()> {
-        let batches = if is_packed(known) { self.unpacked(&batches, known)? } else { batches };
+        if !is_packed(known) {
+            return self.scatter_rows(&batches, known, &append);
+        }
+        runs_within(&batches, MOST_UNPACKED_BYTES, |piece| self.packing.fixed_bytes(piece))
+            .try_for_each(|pieces| {
+                self.scatter_rows(&self.unpacked(pieces, known)?, known, &append)
+            })
+    }
+
+    fn scatter_rows(
+        &self,
+        batches: &[RecordBatch],
+        known: u32,
+        append: &dyn Fn(usize, RecordBatch) -> Result<()>,
+    ) -> Result<()> {
         // A piece may copy every string that its views stand for, so those are limited too.
-        let mut rest = &batches[..];
-        while !rest.is_empty() {
-            let mut bytes = 0;
-            let is_over = |batch| {
-                bytes += viewed_bytes(batch);
-                bytes > MOST_CHUNK_BYTES
-            };
-            let own;
-            (own, rest) = rest.split_at(rest.iter().position(is_over).unwrap_or(rest.len()).max(1));
+        for own in runs_within(batches, MOST_CHUNK_BYTES, viewed_bytes) {
             let (rows, starts) = by_prefix(&self.keys(own, 0)?, known, BITS);
             let rows = UInt32Array::from(rows);
             let (files, shares): (Vec<_>, Vec<_>) = (0..1 << BITS)
